@@ -1,0 +1,1 @@
+"""The design methods, `solve` and its `Result`."""

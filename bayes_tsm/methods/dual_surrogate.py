@@ -1,0 +1,156 @@
+"""The dual-surrogate threshold shift method of Goswami, Chakraborty, Chowdhury and Rabczuk."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.acquisition.contour import Criterion
+from bayes_tsm.acquisition.selection import check_criterion
+from bayes_tsm.checks import positive, switch, whole
+from bayes_tsm.errors import ProblemError, suggestion
+from bayes_tsm.frozen import FrozenDict
+from bayes_tsm.methods.responses import Responses, SurrogateResponses, TrueResponses
+from bayes_tsm.methods.result import Result
+from bayes_tsm.methods.run import Method, Run
+from bayes_tsm.methods.shifted import ShiftedProblem, Trial
+from bayes_tsm.methods.table import interval_text
+from bayes_tsm.methods.tails import Tails
+from bayes_tsm.methods.threshold_search import PAPER_RULE, ThresholdSearch
+from bayes_tsm.problem.margins import ModelMargins
+from bayes_tsm.surrogates.hypotheses import rescaled_kriging
+from bayes_tsm.surrogates.kriging import MAX_POINTS, MIN_POINTS, PCKriging
+
+_SCREENING_FACTOR = 2.5  # the paper's epsilon_1
+_STARTS = 16
+_TAIL_SAMPLES, _FINAL_SAMPLES = 2**15, 2**16
+_TRUSTED_SHORTFALL = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualSurrogateTSM(Method):
+    """The paper's method: surrogate 1 is trained once, and surrogate 2 maps thresholds to indices.
+
+    A surrogate trained once can be wrong where it matters, so read `beta_interval` and `message`.
+
+    samples: true calls for each model, or a dict of them by limit state (a shared model takes the largest).
+    surrogate: False runs everything on the true model (the paper's ablation b).
+    joint: False sets each threshold by itself, without surrogate 2 (ablation a).
+    screening: False keeps every limit state in the threshold problem (ablation c).
+    rescale: lets surrogate 1 work on logarithms of the inputs and a warped margin where the data favour that;
+        False is the paper's plain PC-Kriging.
+    criterion: what enriches surrogate 2: "straddle", "u", "expected_feasibility", "variance_reduction", a
+        function (model, contour) -> BoTorch acquisition function, or "optimum" for the paper's rule.
+    threshold_samples: surrogate 2's first training points.
+    tolerance: how far above its target a binding index may end.
+    """
+
+    samples: int | Mapping[str, int] = 128
+    surrogate: bool = True
+    joint: bool = True
+    screening: bool = True
+    rescale: bool = True
+    criterion: str | Criterion = "straddle"
+    threshold_samples: int = 32
+    tolerance: float = 0.001
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        if isinstance(self.samples, Mapping):
+            counts = {name: _sample_count(f"samples[{name!r}]", count) for name, count in self.samples.items()}
+            object.__setattr__(self, "samples", FrozenDict(counts))
+        else:
+            object.__setattr__(self, "samples", _sample_count("samples", self.samples))
+        for name in ("surrogate", "joint", "screening", "rescale"):
+            switch(name, getattr(self, name))
+        check_criterion(self.criterion, also=[PAPER_RULE])
+        object.__setattr__(self, "threshold_samples", whole("threshold_samples", self.threshold_samples, 4))
+        object.__setattr__(self, "max_iterations", whole("max_iterations", self.max_iterations, 1))
+        positive("tolerance", self.tolerance)
+
+    def _solve(self, run: Run) -> Result:
+        """Algorithm 4."""
+        responses = self._train_surrogate_1(run) if self.surrogate else TrueResponses(run)
+        problem = ShiftedProblem(Tails(responses, _TAIL_SAMPLES), run.design.starts(_STARTS, run.seed("starts")))
+        unshifted = problem.trial(torch.zeros_like(run.targets), torch.ones_like(run.targets))
+        aim = torch.full_like(run.targets, self.tolerance / 2)
+        search = ThresholdSearch(problem, unshifted, aim, self.tolerance / 2)
+        if not search.settled:
+            run.show("sampling thresholds")
+            search.sample(_threshold_bounds(unshifted), self.threshold_samples, precise=False)
+        if self.screening:
+            search.screen(_SCREENING_FACTOR)
+        for _ in range(self.max_iterations):
+            if search.settled or search.infeasible:
+                break
+            search.step(self.joint, self.criterion)
+        return self._conclude(responses, search)
+
+    def _train_surrogate_1(self, run: Run) -> Responses:
+        counts = self._counts(run)
+        points = {
+            model: model.space.sobol_inputs(count, model.radius, run.seed("training", model.names))
+            for model, count in counts.items()
+        }
+        values = run.margins.evaluate(points)
+        run.show("training surrogate 1")
+        fit = rescaled_kriging if self.rescale else PCKriging.fit
+        surrogates = {
+            name: fit(points[model], column, model.bounds)
+            for model in counts
+            for name, column in zip(model.names, values[model].T, strict=True)
+        }
+        return SurrogateResponses(run, surrogates)
+
+    def _counts(self, run: Run) -> dict[ModelMargins, int]:
+        if isinstance(self.samples, int):
+            return dict.fromkeys(run.margins.models, self.samples)
+        for name in self.samples:
+            if name not in run.names:
+                raise ProblemError(f"samples names {name!r}, which is no limit state; {suggestion(name, run.names)}")
+        counts = {model: max(self.samples.get(name, 0) for name in model.names) for model in run.margins.models}
+        for model, count in counts.items():
+            if not count:
+                raise ProblemError(f"samples gives no count for limit state {model.names[0]!r}")
+        return counts
+
+    def _conclude(self, responses: Responses, search: ThresholdSearch) -> Result:
+        run, best = responses.run, search.best
+        indices = responses.indices(best.design, _FINAL_SAMPLES)
+        doubts = [
+            f"{name!r} ({interval_text((index.low, index.high))}; target {run.margins.targets[name]:.3f})"
+            for name, index in indices.items()
+            if index.low < run.margins.targets[name] - _TRUSTED_SHORTFALL
+        ]
+        advice = "Train on more samples, or check the design with assess."
+        doubt = f"Do not trust this design: the 95% interval of beta is too wide for {', '.join(doubts)}. {advice}"
+        if search.settled and doubts:
+            return run.result(best.design, indices, "uncertain", doubt)
+        if search.settled:
+            source = "surrogate 1, which no further model call has checked" if self.surrogate else "the true model"
+            return run.result(best.design, indices, "converged", f"Every limit state meets its target on {source}.")
+        if search.infeasible and not search.is_safe(best):
+            message = run.infeasible_message(best.design, indices, self.tolerance)
+            hedge = " This rests on surrogate 1; more samples may change it." if self.surrogate else ""
+            return run.result(best.design, indices, "infeasible", message + hedge)
+        found = "the cheapest that met the targets" if search.is_safe(best) else "the closest, and is not safe"
+        message = (
+            f"The thresholds did not settle. The design shown is {found}. Try more iterations or a wider tolerance."
+        )
+        return run.result(best.design, indices, "stalled", f"{message} {doubt}" if doubts else message)
+
+
+def _sample_count(name: str, value: object) -> int:
+    count = whole(name, value, MIN_POINTS)
+    if count > MAX_POINTS:
+        raise ProblemError(f"{name} is {count}, but surrogate 1 takes at most {MAX_POINTS} points")
+    return count
+
+
+def _threshold_bounds(unshifted: Trial) -> Tensor:
+    """Algorithm 1, with the range (2, m) taken from each margin's scatter, so that it has the margin's units."""
+    needed = unshifted.separate_shifts(0.0)
+    return torch.stack([(2 * needed).clamp(max=0), (2 * needed).maximum(unshifted.slope)])

@@ -1,0 +1,84 @@
+"""What `solve` returns."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+
+from bayes_tsm.frozen import FrozenDict
+from bayes_tsm.methods import storage
+from bayes_tsm.methods.table import result_table
+from bayes_tsm.numerics import pf_of
+
+
+def _freeze(record: Iteration | Result) -> None:
+    for field in fields(record):
+        if isinstance(value := getattr(record, field.name), Mapping):
+            object.__setattr__(record, field.name, FrozenDict(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iteration:
+    """One step of a method, as it saw things then.
+
+    `beta` is the method's working index: exact near the target, and only a guide far from it. `thresholds`
+    holds the margin that each limit state had to keep at the means, where the method shifts thresholds.
+    """
+
+    calls: int
+    cost: float
+    design: Mapping[str, float]
+    beta: Mapping[str, float]
+    beta_interval: Mapping[str, tuple[float, float] | None]
+    thresholds: Mapping[str, float]
+
+    def __post_init__(self) -> None:
+        _freeze(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A design with its reliability. Printing it gives a table.
+
+    `beta_interval` holds 95% intervals, or None where a method has none. `calls` counts true model calls.
+    `status` is "converged", "uncertain" (converged on a surrogate that is too rough to trust), "infeasible",
+    "budget" or "stalled"; `message` says what that means and what to do next.
+    """
+
+    design: Mapping[str, float]
+    cost: float
+    beta: Mapping[str, float]
+    beta_interval: Mapping[str, tuple[float, float] | None]
+    target_beta: Mapping[str, float]
+    calls: int
+    converged: bool
+    status: str
+    message: str
+    method: str
+    seed: int
+    history: tuple[Iteration, ...]
+
+    def __post_init__(self) -> None:
+        _freeze(self)
+
+    @property
+    def pf(self) -> Mapping[str, float]:
+        """Phi(-beta), by limit state."""
+        return FrozenDict({name: pf_of(beta) for name, beta in self.beta.items()})
+
+    def __str__(self) -> str:
+        return result_table(self)
+
+    def __repr__(self) -> str:
+        shown = ("status", "cost", "design", "beta", "calls")
+        return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write plain, versioned JSON. An existing file is replaced only once the new one is whole."""
+        storage.write(self, path, derived={"pf": self.pf})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Result:
+        """Read what `save` wrote, in this release or an earlier one."""
+        return storage.read(cls, path)

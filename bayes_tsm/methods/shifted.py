@@ -1,0 +1,85 @@
+"""The design problem under shifted thresholds, and the reliability that its solution has."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.methods.tails import Tails
+from bayes_tsm.optim.minimize import FEASIBLE_DISTANCE, Solutions
+
+_BINDING_DISTANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One set of thresholds and what came of it. All tensors but the design are (m,), by limit state."""
+
+    shift: Tensor  # the margin asked for at the means
+    design: Tensor  # (n_design,), in the unit box
+    cost: float
+    feasible: bool  # False: no design has these margins, and this one comes closest
+    allowed: bool  # the deterministic constraints hold
+    attained: Tensor  # the margin that the design has at the means
+    binding: Tensor
+    excess: Tensor  # beta - target
+    slope: Tensor  # margin per unit of beta
+
+    def separate_shifts(self, aim: Tensor | float) -> Tensor:
+        """The shifts that put each index `aim` above its target if no threshold affects another's index."""
+        return self.attained - (self.excess - aim) * self.slope
+
+    def is_settled(self, aim: Tensor | float, tolerance: float) -> bool:
+        """Each index is at its aim, or above it with a threshold that does not bind."""
+        miss = self.excess - aim
+        return self.feasible and bool(((miss >= -tolerance) & ((miss <= tolerance) | ~self.binding)).all())
+
+
+class ShiftedProblem:
+    """min cost(d) with g_i(d, means) >= shift_i (Goswami et al., equation for surrogate 1), from several starts."""
+
+    def __init__(self, tails: Tails, starts: Tensor) -> None:
+        self.tails, self.starts = tails, starts
+
+    def _margins(self, unit: Tensor) -> Sequence[Tensor]:
+        return self.tails.responses.at_means(unit)
+
+    def _bounds(self) -> tuple[Tensor, ...]:
+        return ()
+
+    def solve(self, shifts: Tensor, scale: Tensor, warm: Sequence[Tensor] = ()) -> Solutions:
+        """The best design for each row of `shifts` (b, m). `scale` (m,) weighs violations against each other."""
+        starts = torch.cat([*(design[None] for design in warm), self.starts])
+
+        def margins(unit: Tensor, rows: Tensor) -> list[Tensor]:
+            shift = shifts[rows // len(starts)]
+            return [(margin - shift[:, i]) / scale[i] for i, margin in enumerate(self._margins(unit))]
+
+        design = self.tails.responses.run.design
+        return design.minimize(margins, starts.repeat(len(shifts), 1), *self._bounds()).best_of(len(starts))
+
+    def trials(self, shifts: Tensor, scale: Tensor, solutions: Solutions, precise: bool = True) -> list[Trial]:
+        """The reliability analysis of each solution of `solve`."""
+        trials, m = [], len(scale)
+        for row, shift in enumerate(shifts):
+            quantiles = self.tails.quantiles(solutions.x[row], precise)
+            trials.append(
+                Trial(
+                    shift=shift,
+                    design=solutions.x[row],
+                    cost=float(solutions.objective[row]),
+                    feasible=bool(solutions.feasible[row]),
+                    allowed=bool((solutions.distance[row, m:] >= -FEASIBLE_DISTANCE).all()),
+                    attained=shift + solutions.constraints[row, :m] * scale,
+                    binding=solutions.distance[row, :m] < _BINDING_DISTANCE,
+                    excess=quantiles.excess,
+                    slope=quantiles.slope,
+                )
+            )
+        return trials
+
+    def trial(self, shift: Tensor, scale: Tensor, warm: Sequence[Tensor] = ()) -> Trial:
+        return self.trials(shift[None], scale, self.solve(shift[None], scale, warm))[0]

@@ -1,0 +1,45 @@
+"""A result as text for an engineer."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from bayes_tsm.methods.result import Result
+
+
+def printable(text: str) -> str:
+    """A user's name with control characters spelt out, so that it cannot steer the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Columns with the first flush left and the others flush right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([first.ljust(widths[0]), *(c.rjust(w) for c, w in zip(rest, widths[1:], strict=True))]).rstrip()
+        for first, *rest in cells
+    )
+
+
+def interval_text(interval: tuple[float, float] | None) -> str:
+    if interval is None:
+        return "none"
+    low, high = interval
+    if math.isinf(high):
+        return "unbounded" if math.isinf(low) else f"above {low:.3f}"
+    return f"below {high:.3f}" if math.isinf(low) else f"{low:.3f} to {high:.3f}"
+
+
+def result_table(result: Result) -> str:
+    headline = f"{result.method}: {result.status}, cost {result.cost:.6g}, {result.calls:,} model calls"
+    design = [("design variable", "value"), *((name, f"{value:.6g}") for name, value in result.design.items())]
+    states = [("limit state", "target", "beta", "95% interval", "pf")]
+    for name, beta in result.beta.items():
+        target, interval = result.target_beta[name], interval_text(result.beta_interval[name])
+        states.append((name, f"{target:.3f}", f"{beta:.3f}", interval, f"{result.pf[name]:.2e}"))
+    return "\n\n".join([headline, aligned(design), aligned(states), textwrap.fill(printable(result.message), 100)])

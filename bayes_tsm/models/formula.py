@@ -1,0 +1,70 @@
+"""Cheap functions of the design: the cost and the deterministic constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_tsm.errors import ProblemError
+from bayes_tsm.numerics import tensor
+from bayes_tsm.variables.space import InputSpace
+
+
+class Formula:
+    """A user's function at the means, written with NumPy, Torch or `math`.
+
+    Trying it on the designs `probes` (n, n_design) shows whether it takes NumPy values or tensors, and whether
+    a whole batch gives what the points give one by one.
+    """
+
+    def __init__(self, function: Callable[..., Any], space: InputSpace, label: str, probes: Tensor) -> None:
+        self._function, self._space, self._label = function, space, label
+        self._takes_tensors = self._takes_batches = False
+        try:
+            pointwise = self(probes)
+        except ProblemError as with_floats:
+            self._takes_tensors = True
+            try:
+                pointwise = self(probes)
+            except ProblemError:
+                raise with_floats from with_floats.__cause__
+        try:
+            together = self._evaluate(space.means(probes))
+        except Exception:  # such as `math.sqrt` of an array: it then runs point by point
+            return
+        self._takes_batches = together.shape == pointwise.shape and torch.allclose(together, pointwise, 1e-12, 0)
+
+    def __call__(self, designs: Tensor) -> Tensor:
+        """(n, n_design) -> (n,); not differentiable."""
+        means = self._space.means(designs.detach())
+        if self._takes_batches:
+            values = self._evaluate(means)
+            if values.isfinite().all():
+                return values
+        return torch.stack([self._at(row) for row in means])
+
+    def _evaluate(self, means: Tensor) -> Tensor:
+        columns = dict(zip(self._space.names, means.clone().unbind(-1), strict=True))
+        columns |= {name: means.new_full(means.shape[:-1], value) for name, value in self._space.constants.items()}
+        keywords = columns if self._takes_tensors else {name: value.numpy()[()] for name, value in columns.items()}
+        with np.errstate(all="ignore"):
+            return tensor(self._function(**keywords)).detach()
+
+    def _at(self, means: Tensor) -> Tensor:
+        try:
+            value = self._evaluate(means)
+        except Exception as error:
+            raise self._error(f"raised {type(error).__name__}: {error}", means) from error
+        if value.numel() != 1:
+            raise self._error(f"must return one number, but returned shape {tuple(value.shape)}", means)
+        if not value.isfinite():
+            raise self._error(f"is {float(value)}", means)
+        return value.reshape(())
+
+    def _error(self, what: str, means: Tensor) -> ProblemError:
+        point = ", ".join(f"{name}={value:g}" for name, value in zip(self._space.names, means.tolist(), strict=True))
+        return ProblemError(f"{self._label} {what} (at {point})")

@@ -1,0 +1,66 @@
+"""Constrained minimization from several starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.numerics import tensor
+from bayes_tsm.optim.sqp import BatchedSQP, Closure
+
+FEASIBLE_DISTANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """The end points of a batch of problems."""
+
+    x: Tensor  # (b, n)
+    objective: Tensor  # (b,)
+    constraints: Tensor  # (b, m)
+    distance: Tensor  # (b, m): first-order distance to each constraint's boundary, negative where violated
+    stationary: Tensor  # (b,): the KKT conditions hold
+
+    @property
+    def feasible(self) -> Tensor:
+        return (self.distance >= -FEASIBLE_DISTANCE).all(-1) & self.objective.isfinite()
+
+    def __getitem__(self, rows: Tensor) -> Solutions:
+        return Solutions(*(part[rows] for part in vars(self).values()))
+
+    def best_of(self, starts: int) -> Solutions:
+        """The best row of each run of `starts` rows: the lowest feasible one, or else the least violated.
+
+        The first start wins a tie, so a warm start stays put along directions that cost nothing.
+        """
+        objective = torch.where(self.feasible, self.objective, torch.inf).reshape(-1, starts)
+        violation = (-self.constraints).clamp(min=0).nan_to_num(nan=torch.inf)
+        violation = violation.sum(-1).reshape(-1, starts)
+        score = torch.where(objective.isfinite().any(-1, keepdim=True), objective, violation)
+        lowest = score.amin(-1, keepdim=True)
+        best = (score <= lowest + 1e-7 * lowest.abs()).int().argmax(-1)
+        return self[best + starts * torch.arange(len(best))]
+
+
+def minimize(
+    closure: Closure,
+    starts: Tensor,
+    lower: Tensor | float = 0.0,
+    upper: Tensor | float = 1.0,
+    *,
+    tolerance: float = 1e-9,
+    iterations: int = 80,
+    max_step: float = 0.3,
+) -> Solutions:
+    """Run `BatchedSQP` from each row of `starts` (b, n). The step limit keeps each start in its own basin."""
+    low, high = tensor(lower), tensor(upper)
+    x = starts.detach().clamp(low, high)
+    optimizer = BatchedSQP(x, low, high, tolerance, max_step)
+    optimizer.begin(closure)
+    for _ in range(iterations):
+        optimizer.step(closure)
+        if not optimizer.running.any():
+            break
+    return Solutions(x, optimizer.values[:, 0], optimizer.values[:, 1:], optimizer.distance, optimizer.stationary)

@@ -1,0 +1,52 @@
+"""The quadratic subproblem of SQP."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+from bayes_tsm.numerics import DTYPE, tensor
+
+ELASTIC_PENALTY = 1e3
+
+
+def solve_elastic_qp(
+    hessian: Tensor, gradient: Tensor, values: Tensor, jacobian: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Minimize p'Hp/2 + g'p + rho sum(t + t^2/2) with values + J p + t >= 0, t >= 0 and lower <= p <= upper.
+
+    The slacks t stay zero unless the linearized constraints cannot be met, so a step always exists. Each
+    problem becomes a least-distance problem, which non-negative least squares solves exactly (Lawson and
+    Hanson, Solving Least Squares Problems, chapter 23).
+
+    Shapes: hessian (b, n, n), positive definite; gradient, lower, upper (b, n); values (b, m);
+    jacobian (b, m, n). Returns the steps (b, n) and the multipliers (b, m).
+    """
+    batch, m, n = jacobian.shape
+    root = torch.zeros(batch, n + m, n + m, dtype=DTYPE)  # root root' is the inverse Hessian in (p, t)
+    eigenvalues, vectors = torch.linalg.eigh(hessian)
+    root[:, :n, :n] = vectors * eigenvalues.clamp(1e-5, 1e9).rsqrt()[:, None]
+    root[:, n:, n:] = torch.eye(m, dtype=DTYPE) / ELASTIC_PENALTY**0.5
+    linear = torch.cat([gradient, gradient.new_full((batch, m), ELASTIC_PENALTY)], -1)
+    unconstrained = -root @ (root.mT @ linear[..., None])
+
+    identity = torch.eye(n + m, dtype=DTYPE).expand(batch, -1, -1)
+    rows = torch.cat([torch.cat([jacobian, identity[:, n:, n:]], -1), identity, -identity[:, :n]], 1)
+    limits = torch.cat([-values, lower, torch.zeros_like(values), -upper], -1)
+    normals = rows @ root
+    lengths = normals.norm(dim=-1)
+    distances = (limits - (rows @ unconstrained)[..., 0]) / lengths
+    scale = distances.amax(-1, keepdim=True).clamp(min=1e-12)
+    system = torch.cat([normals / lengths[..., None], (distances / scale).clamp(min=-1e8)[..., None]], -1).mT
+
+    last = np.zeros(n + m + 1)
+    last[-1] = 1
+    weights = tensor(np.stack([nnls(matrix, last, maxiter=50 * len(last))[0] for matrix in system.numpy()]))
+    residual = 1 - (system[:, -1] * weights).sum(-1, keepdim=True)
+    multipliers = scale * weights / residual.clamp(min=1e-14) / lengths
+    step = (unconstrained + root @ (normals.mT @ multipliers[..., None]))[:, :n, 0]
+    at_lower, at_upper = multipliers[:, m : m + n] > 0, multipliers[:, -n:] > 0
+    step = torch.where(at_lower, lower, torch.where(at_upper, upper, step.clamp(lower, upper)))
+    return step, multipliers[:, :m]

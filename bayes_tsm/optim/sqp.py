@@ -1,0 +1,152 @@
+"""Sequential quadratic programming on many problems at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.numerics import DTYPE, TINY, tensor
+from bayes_tsm.optim.qp import ELASTIC_PENALTY, solve_elastic_qp
+
+Closure = Callable[[Tensor, Tensor], Sequence[Tensor]]
+"""(points (k, n), their rows in the batch (k,)) -> the objective, then each constraint; all (k,)."""
+
+_STEP_LENGTHS = (tensor([1.0]), tensor([0.5, 0.25, 0.1]), tensor([3e-2, 1e-2, 2e-3, 3e-4]))
+
+
+class BatchedSQP(torch.optim.Optimizer):
+    """Minimize f(x) with c(x) >= 0 and lower <= x <= upper, independently for each row of `x` (b, n).
+
+    Damped BFGS, elastic subproblems and an l1 merit function (Nocedal and Wright, Numerical Optimization,
+    chapter 18). `x` should be scaled to about the unit box. The objective and each constraint are divided by
+    their gradient's length, so `tolerance` and `distance` are lengths in that box, whatever the units.
+
+    After each `step`: `running` (b,) marks unfinished rows, `stationary` (b,) those that meet the KKT
+    conditions, and `values` (b, 1 + m) holds f and c at `x`.
+    """
+
+    def __init__(self, x: Tensor, lower: Tensor, upper: Tensor, tolerance: float, max_step: float) -> None:
+        super().__init__([x], {"tolerance": tolerance, "max_step": max_step})
+        batch, n = x.shape
+        self._x, self._lower, self._upper = x, lower.expand(batch, n), upper.expand(batch, n)
+        self._identity = torch.eye(n, dtype=DTYPE)
+        self._hessian = self._identity.repeat(batch, 1, 1)
+        self._was_elastic = torch.zeros(batch, dtype=torch.bool)
+        self.running = torch.ones(batch, dtype=torch.bool)
+        self.stationary = torch.zeros(batch, dtype=torch.bool)
+        self.values = torch.empty(0)
+
+    @property
+    def distance(self) -> Tensor:
+        """Signed first-order distance (b, m) to each constraint's boundary; negative where it is violated."""
+        return (self.values / self._scales(slice(None)))[:, 1:].nan_to_num(nan=-torch.inf)
+
+    @torch.no_grad()
+    def step(self, closure: Closure) -> None:  # type: ignore[override]
+        if not self.values.numel():
+            self.begin(closure)
+        rows = self.running.nonzero()[:, 0]
+        if not len(rows):
+            return
+        settings = self.param_groups[0]
+        x, scales = self._x[rows], self._scales(rows)
+        values, jacobian = self.values[rows] / scales, self._jacobian[rows] / scales[..., None]
+        gradient, constraints = jacobian[:, 0], values[:, 1:]
+        lower = (self._lower[rows] - x).clamp(min=-settings["max_step"])
+        upper = (self._upper[rows] - x).clamp(max=settings["max_step"])
+        direction, multipliers = solve_elastic_qp(
+            self._hessian[rows], gradient, constraints, jacobian[:, 1:], lower, upper
+        )
+
+        change = (jacobian @ direction[..., None])[..., 0]
+        penalty = torch.maximum(1.5 * multipliers, (self._penalty[rows] + 1.5 * multipliers) / 2)
+        penalty = self._penalty[rows] = penalty.clamp(1e-3, 20 * ELASTIC_PENALTY)
+        predicted = _merit(values, penalty) - _merit(values + change, penalty)
+        violation = (-constraints).clamp(min=0).sum(-1)
+        optimality = change[:, 0].abs() + (multipliers * constraints.abs()).sum(-1)
+        self.stationary[rows] = torch.maximum(optimality, violation) <= settings["tolerance"]
+        elastic = (multipliers >= ELASTIC_PENALTY).any(-1)
+        hopeless = elastic & (predicted <= ELASTIC_PENALTY * violation * max(settings["tolerance"], 1e-6))
+        self.running[rows] = False
+
+        searching = ~self.stationary[rows] & ~hopeless
+        length = self._line_search(closure, rows, searching, direction, predicted)
+        moved = length > 0
+        if moved.any():
+            weights = torch.cat([torch.ones_like(length)[:, None], -multipliers], -1) / scales
+            self._move(closure, rows[moved], (length[:, None] * direction)[moved], weights[moved])
+        # Elastic multipliers leave a curvature that is a thousand times too large for ordinary steps.
+        recovered = rows[self._was_elastic[rows] & ~elastic]
+        self._hessian[recovered], self._penalty[recovered], self.running[recovered] = self._identity, 0.0, True
+        self._was_elastic[rows] = elastic
+
+    def begin(self, closure: Closure) -> None:
+        """Evaluate the starting points. The first `step` does so if it has not been done."""
+        self.values, self._jacobian = _linearize(closure, self._x, torch.arange(len(self._x)))
+        self.running = self.values.isfinite().all(-1)
+        lengths = self._jacobian[:, 0].norm(dim=-1)
+        typical = torch.maximum(lengths, lengths.mean() / 10)
+        self._objective_scale = torch.where(typical > 0, typical, 1.0)
+        self._penalty = torch.zeros_like(self.values[:, 1:])
+
+    def _scales(self, rows: Tensor | slice) -> Tensor:
+        # A constraint that x cannot move counts as ten boxes away.
+        scales = torch.maximum(self._jacobian[rows].norm(dim=-1), self.values[rows].abs() / 10).clamp(min=TINY)
+        scales = torch.where(scales > TINY, scales, 1.0)
+        scales[:, 0] = self._objective_scale[rows]
+        return scales
+
+    def _line_search(
+        self, closure: Closure, rows: Tensor, searching: Tensor, direction: Tensor, predicted: Tensor
+    ) -> Tensor:
+        """The longest trial length that lowers the merit enough, or 0. A NaN is never accepted."""
+        scales, penalty = self._scales(rows), self._penalty[rows]
+        merit = _merit(self.values[rows] / scales, penalty)
+        length = torch.zeros_like(merit)
+        for trials in _STEP_LENGTHS:
+            left = (searching & (length == 0)).nonzero()[:, 0]
+            if not len(left):
+                break
+            batch_rows = rows[left]
+            points = self._x[batch_rows] + trials[:, None, None] * direction[left]
+            points = points.clamp(self._lower[batch_rows], self._upper[batch_rows])
+            values = torch.stack(list(closure(points.flatten(0, 1), batch_rows.repeat(len(trials)))), -1)
+            values = values.reshape(len(trials), len(left), -1)
+            gain = merit[left] - _merit(values / scales[left], penalty[left])
+            accepted = (gain > 1e-4 * trials[:, None] * predicted[left].clamp(min=0)) & values.isfinite().all(-1)
+            length[left] = (accepted * trials[:, None]).amax(0)
+        return length
+
+    def _move(self, closure: Closure, rows: Tensor, step: Tensor, weights: Tensor) -> None:
+        """Take `step`, and update the Hessian of the Lagrangian, which is `weights` times the values."""
+        self._x[rows] = (self._x[rows] + step).clamp(self._lower[rows], self._upper[rows])
+        self.values[rows], jacobian = _linearize(closure, self._x[rows], rows)
+        y = (jacobian - self._jacobian[rows]).mT @ weights[..., None]
+        self._jacobian[rows] = jacobian
+        s, hessian = step[..., None], self._hessian[rows]
+        hs = hessian @ s
+        shs, sy = s.mT @ hs, s.mT @ y
+        y = torch.where(sy >= 0.2 * shs, y, torch.lerp(hs, y, 0.8 * shs / (shs - sy)))  # Powell's damping
+        updated = hessian - hs @ hs.mT / shs + y @ y.mT / (s.mT @ y)
+        self._hessian[rows] = torch.where(updated.isfinite().all((1, 2), keepdim=True), updated, self._identity)
+        self.running[rows] = True
+
+
+def _merit(values: Tensor, penalty: Tensor) -> Tensor:
+    return values[..., 0] - (penalty * values[..., 1:].clamp(max=0)).sum(-1)
+
+
+def _linearize(closure: Closure, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Values (k, 1 + m) and gradients (k, 1 + m, n). Rows are independent, so one pass serves a whole output."""
+    with torch.enable_grad():
+        x = x.detach().clone().requires_grad_()
+        outputs = closure(x, rows)
+        gradients = [
+            torch.autograd.grad(output.sum(), x, retain_graph=True, materialize_grads=True)[0]
+            if output.requires_grad
+            else torch.zeros_like(x)
+            for output in outputs
+        ]
+    return torch.stack(list(outputs), -1).detach(), torch.stack(gradients, 1).nan_to_num(0.0, 0.0, 0.0)

@@ -1,0 +1,37 @@
+"""A user's problem from a Python file, for the command line."""
+
+from __future__ import annotations
+
+import runpy
+import sys
+import traceback
+from pathlib import Path
+
+from bayes_tsm.errors import ProblemError
+from bayes_tsm.problem.problem import Problem
+
+
+def load_problem(path: str, name: str = "problem") -> Problem:
+    """Run the file and take its `name`: a `Problem`, or a function without arguments that returns one.
+
+    As with `python file.py`, the file can import its neighbours; its `__main__` block does not run.
+    """
+    file = Path(path).expanduser().resolve()
+    if not file.is_file():
+        raise ProblemError(f"there is no file {path}")
+    if str(file.parent) not in sys.path:
+        sys.path.append(str(file.parent))
+    try:
+        namespace = runpy.run_path(str(file), run_name=file.stem)
+        found = namespace.get(name)
+        problem = found() if callable(found) else found
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)]
+        where = f", line {lines[-1]}" if lines else ""
+        kind = "" if isinstance(error, ProblemError) else f"{type(error).__name__}: "
+        raise ProblemError(f"{path}{where}: {kind}{error}") from error
+    if not isinstance(problem, Problem):
+        others = [key for key, value in namespace.items() if isinstance(value, Problem)]
+        hint = f"; try problem={path}:{others[0]}" if others else ""
+        raise ProblemError(f"{path} defines no Problem called {name!r}{hint}")
+    return problem

@@ -1,0 +1,69 @@
+"""A response, its safe range and its reliability target."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from torch import Tensor
+
+from bayes_tsm.checks import finite
+from bayes_tsm.errors import ProblemError
+from bayes_tsm.models.model import Model, Output
+from bayes_tsm.numerics import beta_of
+
+
+@dataclass(frozen=True)
+class LimitState:
+    """Safe while lower <= response <= upper; with no bound, while response >= 0.
+
+    `response` is a function, a `Model` or `model["output"]`. The target is one of `beta`, `pf` = Phi(-beta)
+    and `reliability` = 1 - pf. `Problem` checks the values, because it knows the limit state's name.
+    """
+
+    response: Callable[..., Any] | Model | Output
+    _: KW_ONLY
+    lower: float | None = None
+    upper: float | None = None
+    beta: float | None = None
+    pf: float | None = None
+    reliability: float | None = None
+
+    def _check_bounds(self) -> None:
+        given = {"lower": self.lower, "upper": self.upper}
+        bounds = [finite(name, value) for name, value in given.items() if value is not None]
+        if len(bounds) == 2 and bounds[0] >= bounds[1]:
+            raise ProblemError(f"lower ({bounds[0]:g}) must be below upper ({bounds[1]:g})")
+
+    def _target(self) -> float:
+        """The target as an index."""
+        targets = {"beta": self.beta, "pf": self.pf, "reliability": self.reliability}
+        given = {name: finite(name, value) for name, value in targets.items() if value is not None}
+        if len(given) != 1:
+            found = f", not {' and '.join(given)}" if given else ""
+            raise ProblemError(f"give exactly one target out of beta, pf and reliability{found}")
+        ((name, value),) = given.items()
+        if name == "beta":
+            if value < 0:
+                raise ProblemError(f"beta must not be negative, but is {value:g}")
+            return value
+        if name == "pf":
+            if not 0 < value <= 0.5:
+                raise ProblemError(f"pf is a probability of failure above 0 and at most 0.5, not {value:g}")
+            return beta_of(value)
+        if not 0.5 <= value < 1:
+            raise ProblemError(f"reliability is a probability of at least 0.5 and below 1, not {value:g}")
+        return beta_of(1 - value)
+
+    def _margin(self, response: Tensor) -> Tensor:
+        """Negative exactly where the response fails.
+
+        With two bounds it is (r - lower)(upper - r) / (upper - lower): the distance near either bound, without
+        the kink that would trouble surrogates and optimizers.
+        """
+        if self.upper is None:
+            return response - (self.lower or 0.0)
+        if self.lower is None:
+            return self.upper - response
+        return (response - self.lower) * (self.upper - response) / (self.upper - self.lower)

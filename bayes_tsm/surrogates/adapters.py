@@ -1,0 +1,81 @@
+"""Surrogates made from other models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from bayes_tsm.errors import ProblemError
+from bayes_tsm.numerics import TINY
+from bayes_tsm.surrogates.base import Surrogate, in_chunks
+
+
+def as_surrogate(model: Model) -> Surrogate:
+    """Any single-output BoTorch model with a Gaussian posterior, read through the `Surrogate` methods."""
+    if isinstance(model, Surrogate):
+        return model
+    if not isinstance(model, Model):
+        raise ProblemError(f"a surrogate must be a BoTorch model, not {type(model).__name__}")
+    return _BotorchSurrogate(model)
+
+
+class _BotorchSurrogate(Surrogate):
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model: Any = model
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def moments(rows: Tensor) -> Tensor:
+            posterior = self.model.posterior(rows)
+            return torch.cat([posterior.mean, posterior.variance], -1)
+
+        mean, variance = in_chunks(moments, x, 256).unbind(-1)
+        return mean, variance
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        joint: Tensor = self.model.posterior(torch.cat([x1, x2], -2)).distribution.covariance_matrix
+        return joint[..., : x1.shape[-2], x1.shape[-2] :]
+
+
+class Adjusted(Surrogate):
+    """`surrogate` with its covariance times `inflation`, and as it will be once `pending` (k, d) are known.
+
+    The mean stays: each pending call is believed to return it (Ginsbourger, Le Riche and Carraro, 2010).
+    """
+
+    def __init__(self, surrogate: Surrogate, inflation: float = 1.0, pending: Tensor | None = None) -> None:
+        super().__init__()
+        self.surrogate, self._inflation, self._pending = surrogate, inflation, pending
+        self.degrees_of_freedom = surrogate.degrees_of_freedom
+        if pending is not None:
+            eigenvalues, vectors = torch.linalg.eigh(surrogate.covariance(pending, pending))
+            resolved = eigenvalues > 1e-10 * eigenvalues.max().clamp(min=TINY)
+            self._whitening = vectors[:, resolved] * eigenvalues[resolved].rsqrt()
+
+    def _explained(self, x: Tensor) -> Tensor:
+        """(..., d) -> (..., k), whose inner products are what the pending calls take off the covariance."""
+        if self._pending is None:
+            return x[..., :0]
+        explained = self.surrogate.covariance(x.reshape(-1, x.shape[-1]), self._pending) @ self._whitening
+        return explained.reshape(*x.shape[:-1], self._whitening.shape[-1])
+
+    def predict_mean(self, x: Tensor) -> Tensor:
+        return self.surrogate.predict_mean(x)
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self.surrogate.predict(x)
+        if self._pending is not None:
+            variance = (variance - self._explained(x).square().sum(-1)).maximum(1e-12 * variance)
+        return mean, self._inflation * variance
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self._inflation * (self.surrogate.covariance(x1, x2) - self._explained(x1) @ self._explained(x2).mT)
+
+    def from_margin(self, margin: Tensor) -> Tensor:
+        return self.surrogate.from_margin(margin)
+
+    def to_margin(self, value: Tensor) -> Tensor:
+        return self.surrogate.to_margin(value)

@@ -1,0 +1,144 @@
+"""Competing explanations of a margin: a scale for the inputs, a warp, a trend and length scales."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.numerics import tensor
+from bayes_tsm.surrogates import evidence, lengthscales
+from bayes_tsm.surrogates.basis import LegendreBasis, candidate_exponents
+from bayes_tsm.surrogates.kriging import PCKriging
+from bayes_tsm.surrogates.scaling import InputScale, Rescaled, Warp
+from bayes_tsm.surrogates.universal import UniversalKriging
+
+_MAX_DEGREE = 5
+_WARP_COST = 3.0  # -ln of the prior odds of any one distinguishable warp against none
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    scale: int  # into `HypothesisSpace.scales`
+    kind: str  # "constant", "linear" or "sparse"
+    terms: tuple[int, ...]  # into `HypothesisSpace.exponents`, without the constant
+    warp: Warp
+    log_lengthscale: Tensor  # (d,)
+    precision: Tensor  # (d, d), of the log length scales
+    log_posterior: float = 0.0
+
+
+class HypothesisSpace:
+    """The hypotheses for a margin on `bounds` (2, d), and their fit to data."""
+
+    def __init__(self, bounds: Tensor) -> None:
+        self.dimension = bounds.shape[-1]
+        self.scales = [InputScale(bounds, logarithmic=False)]
+        if (bounds[0] > 0).any():
+            self.scales.append(InputScale(bounds, logarithmic=True))
+        self.exponents = candidate_exponents(self.dimension, _MAX_DEGREE)
+        self._pool, self._costs = LegendreBasis(self.exponents), evidence.term_costs(self.exponents)
+        self._linear = tuple(range(1, self.dimension + 1))
+
+    def fit(self, x: Tensor, margins: Tensor, previous: list[Hypothesis]) -> list[Hypothesis]:
+        """The hypotheses after the data x (n, d) and margins (n,), best first. `previous` warm-starts them.
+
+        Trend, warp and length scales are improved in turn, all by the same evidence.
+        """
+        warps = Warp.family(margins)
+        if previous and self._is_exact(x, margins, previous[0]):
+            return previous
+        known = {(h.scale, h.kind): h for h in previous}
+        hypotheses = [known.get((h.scale, h.kind), h) for h in self._fresh(len(x), warps[0])]
+        pools = [self._pool(scale(x)) for scale in self.scales]
+        for _ in range(1 if previous else 2):
+            hypotheses = self._rewarped(x, margins, hypotheses, warps)
+            leader = max(hypotheses, key=lambda h: h.log_posterior)
+            hypotheses = [
+                self._resparsified(x, margins, h, pools[h.scale], [warps[0], h.warp, leader.warp])
+                if h.kind == "sparse"
+                else h
+                for h in hypotheses
+            ]
+            hypotheses = self._with_lengthscales(x, margins, hypotheses)
+        return sorted(self._rewarped(x, margins, hypotheses, warps), key=lambda h: -h.log_posterior)
+
+    def _fresh(self, n: int, identity: Warp) -> list[Hypothesis]:
+        trends = {"constant": ()} | ({"linear": self._linear} if n >= self.dimension + 4 else {})
+        trends |= {"sparse": ()} if n >= 5 else {}
+        start = tensor([lengthscales.prior_mean(self.dimension)] * self.dimension)
+        return [
+            Hypothesis(scale, kind, terms, identity, start, torch.diag(torch.ones_like(start)))
+            for scale in range(len(self.scales))
+            for kind, terms in trends.items()
+        ]
+
+    def regression(self, x: Tensor, hypotheses: list[Hypothesis]) -> tuple[Tensor, Tensor, LegendreBasis]:
+        """Each hypothesis's scaled points (b, n, d) and regressors (b, n, p), in the union of their terms."""
+        union = sorted({0}.union(*(h.terms for h in hypotheses)))
+        basis = LegendreBasis(self.exponents[union])
+        z = torch.stack([scale(x) for scale in self.scales])[[h.scale for h in hypotheses]]
+        used = tensor([[term == 0 or term in h.terms for term in union] for h in hypotheses])
+        return z, basis(z) * used[:, None], basis
+
+    def system(self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis]) -> UniversalKriging:
+        z, regressors, _ = self.regression(x, hypotheses)
+        y = torch.stack([h.warp(margins) for h in hypotheses])
+        return UniversalKriging(z, y, regressors, torch.stack([h.log_lengthscale for h in hypotheses]).exp())
+
+    def log_posteriors(self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis], warps: Warp) -> Tensor:
+        """(b, w), with the length scales integrated out by Laplace's method."""
+        likelihood = evidence.warp_evidence(self.system(x, margins, hypotheses), margins, warps)
+        priors = [
+            float(lengthscales.log_prior(h.log_lengthscale) - torch.logdet(h.precision) / 2)
+            + (evidence.log_prior_of(self._costs[list(h.terms)]) if h.kind == "sparse" else 0.0)
+            for h in hypotheses
+        ]
+        return (likelihood + tensor(priors)[:, None]).nan_to_num(nan=-torch.inf)
+
+    def _is_exact(self, x: Tensor, margins: Tensor, hypothesis: Hypothesis) -> bool:
+        """The trend alone reproduces the data, so there is nothing to refit."""
+        system = self.system(x, margins, [hypothesis])
+        return bool(hypothesis.terms) and bool(
+            system.residual_squares <= evidence.EXACT * system.whitened_y.square().sum()
+        )
+
+    def _rewarped(self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis], warps: Warp) -> list[Hypothesis]:
+        scores = self.log_posteriors(x, margins, hypotheses, warps)
+        scores[:, 1:] -= _WARP_COST if margins.max() > margins.min() else torch.inf
+        best, choice = scores.max(-1)
+        return [
+            replace(h, warp=warps[index], log_posterior=score)
+            for h, index, score in zip(hypotheses, choice.tolist(), best.tolist(), strict=True)
+        ]
+
+    def _resparsified(self, x: Tensor, margins: Tensor, old: Hypothesis, pool: Tensor, warps: list[Warp]) -> Hypothesis:
+        system = self.system(x, margins, [replace(old, terms=())])
+        columns = system.whiten(pool[None])[0]
+        options = []
+        for warp in {(float(w.pole), float(w.width)): w for w in warps}.values():
+            y = system.whiten(warp(margins)[None, :, None])[0, :, 0]
+            terms, score = evidence.sparse_trend(columns, y, self._costs, [list(old.terms), list(self._linear)])
+            jacobian = float(warp.log_slope(margins).sum()) * (len(x) - 1) / len(x)
+            options.append((score + jacobian - _WARP_COST * bool(options), tuple(terms), warp))
+        _, best_terms, best_warp = max(options, key=lambda option: option[0])
+        return replace(old, terms=best_terms, warp=best_warp)
+
+    def _with_lengthscales(self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
+        z, regressors, _ = self.regression(x, hypotheses)
+        y = torch.stack([h.warp(margins) for h in hypotheses])
+        start = torch.stack([h.log_lengthscale for h in hypotheses])
+        fit = lengthscales.fit_lengthscales(z, y - y.mean(-1, keepdim=True), regressors, start, iterations=6)
+        return [
+            replace(h, log_lengthscale=theta, precision=precision)
+            for h, theta, precision in zip(hypotheses, fit.log_lengthscale, fit.precision, strict=True)
+        ]
+
+
+def rescaled_kriging(x: Tensor, margins: Tensor, bounds: Tensor) -> Rescaled:
+    """Optimal PC-Kriging on the input scale and the warp that have the most evidence."""
+    space = HypothesisSpace(bounds)
+    best = space.fit(x, margins, [])[0]
+    scale = space.scales[best.scale]
+    return Rescaled(PCKriging.fit(scale(x), best.warp(margins), scale(bounds)), scale, best.warp)

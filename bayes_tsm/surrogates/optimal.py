@@ -1,0 +1,95 @@
+"""Choosing the trend of optimal PC-Kriging (Schobi, Sudret and Wiart, 2015)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.numerics import DTYPE
+from bayes_tsm.surrogates.basis import LegendreBasis, candidate_exponents
+from bayes_tsm.surrogates.lar import least_angle_order
+from bayes_tsm.surrogates.lengthscales import fit_lengthscales, prior_mean
+from bayes_tsm.surrogates.universal import UniversalKriging
+
+_FOLDS = 8
+_MAX_TERMS = 100
+
+
+@dataclass(frozen=True)
+class Choice:
+    exponents: Tensor  # (p, d)
+    lengthscale: Tensor  # (d,)
+    variance_factor: float
+
+
+def choose(z: Tensor, y: Tensor, max_degree: int, nugget: float) -> Choice:
+    """The trend and length scales for points z (n, d) in [-1, 1]^d and standardized y (n,).
+
+    Trend and length scales are improved in turn. Refitting the kernel for every size of the trend, as the
+    original algorithm does, would cost a hundred fits instead of three.
+    """
+    pools = [_Pool(z, degree) for degree in range(1, max_degree + 1)]
+    every = torch.ones(len(y), dtype=torch.bool)
+    ranked = [pool.ranked(every, y) for pool in pools]
+    exponents = pools[0].exponents[:1]
+    starts = prior_mean(z.shape[-1]) + torch.tensor([[0.0], [-1.5]], dtype=DTYPE).expand(2, z.shape[-1])
+    for _ in range(3):
+        batch = [part.expand(len(starts), *part.shape) for part in (z, y, LegendreBasis(exponents)(z))]
+        fit = fit_lengthscales(batch[0], batch[1], batch[2], starts, 15, nugget)
+        starts = fit.log_lengthscale[fit.log_posterior.argmax()][None]
+        fitted_with, lengthscale = exponents, starts[0].exp()
+        trends = [_best_size(z, y, terms, lengthscale, nugget) for terms in ranked]
+        best = _first_near_minimum(torch.stack([error for _, error in trends]))
+        exponents = trends[best][0]
+        if torch.equal(exponents, fitted_with):
+            break
+    return Choice(exponents, lengthscale, _variance_factor(z, y, pools[best], lengthscale, nugget))
+
+
+class _Pool:
+    """The candidate polynomials of one degree."""
+
+    def __init__(self, z: Tensor, degree: int) -> None:
+        self.exponents = candidate_exponents(z.shape[-1], degree)
+        self._values = LegendreBasis(self.exponents)(z)
+
+    def ranked(self, rows: Tensor, y: Tensor) -> Tensor:
+        """The constant, then the terms in LAR order. Past n / 2 terms, leave-one-out errors reward overfitting."""
+        n, dimension = int(rows.sum()), self.exponents.shape[-1]
+        count = min(max(n // 2 - 1, dimension), n - 3, max(_MAX_TERMS, dimension))
+        return self.exponents[[0, *least_angle_order(self._values[rows], y[rows], max(count, 0))]]
+
+
+def _system(z: Tensor, y: Tensor, exponents: Tensor, lengthscale: Tensor, nugget: float) -> UniversalKriging:
+    return UniversalKriging(z[None], y[None], LegendreBasis(exponents)(z)[None], lengthscale[None], nugget)
+
+
+def _best_size(z: Tensor, y: Tensor, ranked: Tensor, lengthscale: Tensor, nugget: float) -> tuple[Tensor, Tensor]:
+    errors = _system(z, y, ranked, lengthscale, nugget).nested_leave_one_out()[0].square().mean(0)
+    last = _first_near_minimum(errors)
+    return ranked[: last + 1], errors[last]
+
+
+def _first_near_minimum(errors: Tensor) -> int:
+    """Rounding must not pick the larger of two exact trends."""
+    errors = errors.nan_to_num(nan=torch.inf)
+    return int((errors <= 1.001 * errors.min() + 1e-16).int().argmax())
+
+
+def _variance_factor(z: Tensor, y: Tensor, pool: _Pool, lengthscale: Tensor, nugget: float) -> float:
+    """How far the Kriging variance understates errors on points that had no say in the trend; at least 1.
+
+    Leave-one-out errors cannot tell, since the trend was picked to make them small.
+    """
+    if len(y) < 5:
+        return 1.0
+    ratios = []
+    for fold in range(min(_FOLDS, len(y))):
+        kept = torch.arange(len(y)) % _FOLDS != fold
+        exponents, _ = _best_size(z[kept], y[kept], pool.ranked(kept, y), lengthscale, nugget)
+        system = _system(z[kept], y[kept], exponents, lengthscale, nugget)
+        mean, variance = system.predict(z[~kept][None], LegendreBasis(exponents)(z[~kept])[None])
+        ratios.append((y[~kept] - mean[0]).square() / variance[0].clamp(min=1e-20))
+    return max(float(torch.cat(ratios).mean()), 1.0)

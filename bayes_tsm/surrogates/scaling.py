@@ -1,0 +1,106 @@
+"""Monotone changes of scale that make engineering responses easier to learn."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.numerics import DTYPE, tensor
+from bayes_tsm.surrogates.base import Surrogate
+
+
+class InputScale:
+    """Maps `bounds` (2, d) onto [-1, 1]^d; if `logarithmic`, positive inputs go through their logarithm.
+
+    Power laws are linear in logarithms.
+    """
+
+    def __init__(self, bounds: Tensor, logarithmic: bool) -> None:
+        self.logged = (bounds[0] > 0) & logarithmic
+        self._any_logged = bool(self.logged.any())
+        self._knee = torch.where(self.logged, bounds[0] / 2, 1.0)
+        ends = self._stretched(bounds)
+        self._centre, self._half_width = ends.mean(0), (ends[1] - ends[0]) / 2
+
+    def _stretched(self, x: Tensor) -> Tensor:
+        if not self._any_logged:
+            return x
+        # A far tail can reach below zero, so the logarithm goes on as its tangent.
+        clamped = x.clamp(min=self._knee)
+        return torch.where(self.logged, clamped.log() + (x - clamped) / self._knee, x)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (self._stretched(x) - self._centre) / self._half_width
+
+
+@dataclass(frozen=True)
+class Warp:
+    """w(g) = hypot(pole, width) [asinh((g - pole) / width) + asinh(pole / width)].
+
+    It keeps the sign, so the failure region and beta do not change, and it has slope 1 at g = 0. A wide `width`
+    gives the identity; a narrow one gives the logarithm of the distance to `pole`, which turns a margin such
+    as limit - response into ln(limit / response). The two parameters broadcast against the margins.
+    """
+
+    pole: Tensor
+    width: Tensor
+
+    def __call__(self, margin: Tensor) -> Tensor:
+        offset = torch.asinh(self.pole / self.width)
+        return torch.hypot(self.pole, self.width) * (torch.asinh((margin - self.pole) / self.width) + offset)
+
+    def inverse(self, warped: Tensor) -> Tensor:
+        angle = warped / torch.hypot(self.pole, self.width) - torch.asinh(self.pole / self.width)
+        return self.pole + self.width * torch.sinh(angle)
+
+    def log_slope(self, margin: Tensor) -> Tensor:
+        return torch.log(torch.hypot(self.pole, self.width) / torch.hypot(margin - self.pole, self.width))
+
+    def __getitem__(self, index: int | None) -> Warp:
+        return Warp(self.pole[index], self.width[index])
+
+    @classmethod
+    def family(cls, margins: Tensor) -> Warp:
+        """The warps worth trying on `margins` (n,), with parameters of shape (w,). The first is the identity."""
+        largest = float(margins.abs().max()) or 1.0
+        typical = max(float(margins.abs().quantile(0.75)), 1e-6 * largest)
+        poles, widths = [tensor([0.0])], [tensor([1e9 * largest])]
+        for side in (1.0, -1.0):
+            # The pole stays clear of the data and of zero, where the likelihood would be singular.
+            edge = max(float((side * margins).max()), 0.0)
+            gaps = _geometric(0.02 * (edge or typical), 20 * largest, 48)
+            poles += [side * (edge + gaps), side * (sizes := _geometric(0.01 * typical, largest, 14))]
+            widths += [0.1 * gaps, 0.5 * sizes]
+        sizes = _geometric(0.03 * typical, largest, 10)
+        return cls(torch.cat([*poles, 0 * sizes]), torch.cat([*widths, sizes]))
+
+
+def _geometric(first: float, last: float, count: int) -> Tensor:
+    return torch.linspace(math.log(first), math.log(last), count, dtype=DTYPE).exp()
+
+
+class Rescaled(Surrogate):
+    """`surrogate`, trained on scaled inputs and warped margins. It takes physical inputs and stays warped."""
+
+    def __init__(self, surrogate: Surrogate, scale: InputScale, warp: Warp) -> None:
+        super().__init__()
+        self.surrogate, self.scale, self.warp = surrogate, scale, warp
+        self.degrees_of_freedom = surrogate.degrees_of_freedom
+
+    def predict_mean(self, x: Tensor) -> Tensor:
+        return self.surrogate.predict_mean(self.scale(x))
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.surrogate.predict(self.scale(x))
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.surrogate.covariance(self.scale(x1), self.scale(x2))
+
+    def from_margin(self, margin: Tensor) -> Tensor:
+        return self.warp(margin)
+
+    def to_margin(self, value: Tensor) -> Tensor:
+        return self.warp.inverse(value)

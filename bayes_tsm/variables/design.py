@@ -1,0 +1,31 @@
+"""A quantity that the optimizer chooses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from bayes_tsm.checks import finite
+from bayes_tsm.errors import ProblemError
+
+
+@dataclass(frozen=True)
+class Design:
+    """A design variable in [lower, upper]: a variable by itself, or the `mean=` of a random one.
+
+    `start` is one of the optimizer's starting points; the default is the middle of the range.
+    """
+
+    lower: float
+    upper: float
+    start: float | None = None
+
+    def _check(self) -> None:
+        lower, upper = finite("lower", self.lower), finite("upper", self.upper)
+        if lower >= upper:
+            raise ProblemError(f"the design's lower bound {lower:g} must be below its upper bound {upper:g}")
+        if self.start is not None and not lower <= finite("start", self.start) <= upper:
+            raise ProblemError(f"start {self.start:g} lies outside the design range {lower:g} to {upper:g}")
+
+    def __str__(self) -> str:
+        start = "" if self.start is None else f", start={self.start}"
+        return f"Design({self.lower}, {self.upper}{start})"

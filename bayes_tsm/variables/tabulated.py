@@ -1,0 +1,78 @@
+"""The quantile map of a distribution that has only a density."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+from torch.distributions import Distribution, biject_to
+
+from bayes_tsm.errors import ProblemError
+from bayes_tsm.numerics import DTYPE, forked_generator, tensor
+
+_CELLS, _REACH, _LARGEST_U = 16_000, 60.0, 30.0
+
+
+class TabulatedQuantile:
+    """x(u) from the density, integrated in logarithms from each end so that both tails keep their digits.
+
+    The support is mapped to the line and stretched, x = T(centre + width sinh t), which reaches the heavy
+    tails. The table of t against u is read by cubic Hermite interpolation with exact slopes.
+    """
+
+    def __init__(self, distribution: Distribution) -> None:
+        name = type(distribution).__name__
+        self._distribution = distribution
+        try:
+            self._onto_support = biject_to(distribution.support)
+            self._centre, self._width = self._locate()
+            edges = torch.linspace(-_REACH, _REACH, _CELLS + 1, dtype=DTYPE)
+            log_mass = self._cell_log_masses(edges)
+        except NotImplementedError as error:
+            raise ProblemError(f"the {name} has no density on an interval, so it cannot be an input") from error
+        total = log_mass.logsumexp(0)
+        if not abs(float(total)) < 1e-3:
+            raise ProblemError(f"the density of the {name} integrates to {float(total.exp()):.4g}, not 1")
+        below = (log_mass.logcumsumexp(0) - total)[:-1].numpy()
+        above = (log_mass.flip(0).logcumsumexp(0).flip(0) - total)[1:].numpy()
+        u = tensor(np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above)))
+        t = edges[1:-1]
+        slope = torch.exp(-u * u / 2 - math.log(2 * math.pi) / 2 - self._log_density(t) + total)
+        rising = torch.cat([torch.tensor([True]), u.diff() > 0])
+        keep = (u.abs() < _LARGEST_U) & slope.isfinite() & rising
+        self._u, self._t, self._slope = u[keep], t[keep], slope[keep]
+
+    def _locate(self) -> tuple[float, float]:
+        """The median and the half quartile range on the line. They only place the grid."""
+        with forked_generator(0):
+            draws = self._onto_support.inv(tensor(self._distribution.sample(torch.Size([512]))))
+        low, centre, high = draws.quantile(tensor([0.25, 0.5, 0.75])).tolist()
+        return centre, (high - low) / 2
+
+    def _log_density(self, t: Tensor) -> Tensor:
+        y = self._centre + self._width * torch.sinh(t)
+        x = self._onto_support(y)
+        value = self._distribution.log_prob(x) + self._onto_support.log_abs_det_jacobian(y, x)
+        # Where x has rounded onto an end of the support, the density is no longer that of y.
+        resolved = (self._onto_support.inv(x) - y).abs() < 0.5 + 1e-9 * y.abs()
+        value = torch.where(value.isfinite() & resolved, value, -math.inf)
+        return value + torch.log(self._width * torch.cosh(t))
+
+    def _cell_log_masses(self, edges: Tensor) -> Tensor:
+        nodes, weights = map(tensor, np.polynomial.legendre.leggauss(6))
+        half = (edges[1] - edges[0]) / 2
+        return (self._log_density(edges[:-1, None] + half * (1 + nodes)) + (half * weights).log()).logsumexp(-1)
+
+    def __call__(self, u: Tensor) -> Tensor:
+        u = u.clamp(self._u[0], self._u[-1])
+        right = torch.searchsorted(self._u, u.detach().contiguous()).clamp(min=1)
+        left = right - 1
+        step, rise = self._u[right] - self._u[left], self._t[right] - self._t[left]
+        s = (u - self._u[left]) / step
+        # Slopes within three times the chord's keep the cubic monotone (Fritsch and Carlson, 1980).
+        start, end = (torch.minimum(step * self._slope[side], 3 * rise) - rise for side in (left, right))
+        t = self._t[left] + s * (rise + (1 - s) * (start * (1 - s) - end * s))
+        return self._onto_support(self._centre + self._width * torch.sinh(t))

@@ -1,0 +1,10 @@
+_target_: bayes_tsm.DualSurrogateTSM
+samples: ${paper_samples}
+surrogate: true
+joint: true
+screening: true
+rescale: true
+criterion: straddle
+threshold_samples: 32
+tolerance: 0.001
+max_iterations: 100

@@ -1,0 +1,3 @@
+_target_: bayes_tsm.problem.from_file.load_problem
+path: ???
+name: problem

@@ -1,0 +1,5 @@
+# @package _global_
+problem:
+  _target_: bayes_tsm.benchmarks.load
+  name: roof_truss_3
+paper_samples: 164

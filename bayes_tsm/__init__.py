@@ -6,6 +6,7 @@ The names here, and those in `__all__` of `surrogates`, `acquisition` and `bench
 from bayes_tsm import acquisition, benchmarks, surrogates
 from bayes_tsm.errors import ModelError, ProblemError, ReliabilityWarning
 from bayes_tsm.methods.adaptive.method import AdaptiveTSM
+from bayes_tsm.methods.double_loop import DoubleLoop
 from bayes_tsm.methods.dual_surrogate import DualSurrogateTSM
 from bayes_tsm.methods.result import Iteration, Result
 from bayes_tsm.methods.solve import solve
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AdaptiveTSM",
     "Design",
+    "DoubleLoop",
     "DualSurrogateTSM",
     "Estimate",
     "Gumbel",

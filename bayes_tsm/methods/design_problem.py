@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from bayes_tsm.errors import ProblemError
 from bayes_tsm.models.binding import bound_names
 from bayes_tsm.models.formula import Formula
 from bayes_tsm.numerics import sobol
-from bayes_tsm.optim.differences import differenced
+from bayes_tsm.optim.differences import FORMULA_STEP, differenced
 from bayes_tsm.optim.minimize import FEASIBLE_DISTANCE, Solutions, minimize
 from bayes_tsm.optim.sqp import Closure
 from bayes_tsm.problem.problem import Problem
@@ -51,11 +52,22 @@ class DesignProblem:
     def cost(self, unit: Tensor) -> float:
         return float(self._formulas[0](self.physical(unit)[None]))
 
+    @cached_property
+    def cost_range(self) -> tuple[float, float]:
+        """The lowest and the highest cost among designs spread over the box."""
+        costs = self.formulas(self.starts(64, 0))[:, 0]
+        return float(costs.min()), float(costs.max())
+
+    def cost_scale(self, unit: Tensor) -> float:
+        """What a relative change in cost refers to. Near a cost of zero, a share of its range stands in."""
+        lowest, highest = self.cost_range
+        return max(abs(self.cost(unit)), 0.01 * (highest - lowest))
+
     def minimize(self, margins: Closure, starts: Tensor, *bounds: Tensor, **settings: Any) -> Solutions:
         """Least cost with `margins` >= 0, from each start. In the solutions, `margins` precede the constraints."""
 
         def closure(unit: Tensor, rows: Tensor) -> Sequence[Tensor]:
-            cost, *constraints = differenced(self.formulas, unit).unbind(-1)
+            cost, *constraints = differenced(self.formulas, unit, FORMULA_STEP).unbind(-1)
             return [cost, *margins(unit, rows), *constraints]
 
         return minimize(closure, starts, *bounds, **settings)

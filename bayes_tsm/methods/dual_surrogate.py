@@ -132,10 +132,9 @@ class DualSurrogateTSM(Method):
         if search.settled:
             source = "surrogate 1, which no further model call has checked" if self.surrogate else "the true model"
             return run.result(best.design, indices, "converged", f"Every limit state meets its target on {source}.")
-        if search.infeasible and not search.is_safe(best):
-            message = run.infeasible_message(best.design, indices, self.tolerance)
-            hedge = " This rests on surrogate 1; more samples may change it." if self.surrogate else ""
-            return run.result(best.design, indices, "infeasible", message + hedge)
+        if search.infeasible and best.out_of_reach:
+            note = "This rests on surrogate 1; more samples may change it." if self.surrogate else ""
+            return run.unreachable(best.design, indices, run.aimless(best.flat, best.excess), note)
         found = "the cheapest that met the targets" if search.is_safe(best) else "the closest, and is not safe"
         message = (
             f"The thresholds did not settle. The design shown is {found}. Try more iterations or a wider tolerance."

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from bayes_tsm.methods.run import Run
-from bayes_tsm.numerics import TINY
-from bayes_tsm.optim.differences import differenced
+from bayes_tsm.optim.differences import MODEL_STEP, differenced
 from bayes_tsm.reliability.index import Index, sampled_index, surrogate_index
 from bayes_tsm.surrogates.base import Surrogate
 
@@ -21,12 +20,6 @@ class Responses(ABC):
 
     def __init__(self, run: Run) -> None:
         self.run = run
-
-    @cached_property
-    def least_slope(self) -> Tensor:
-        """(m,). For a margin with no scatter, a sliver of its size stands in, so it ends just on the safe side."""
-        values = torch.stack(self.at_means(self.run.design.starts(8, self.run.seed("range"))), -1)
-        return (1e-6 * values.abs().median(0).values).clamp(min=TINY**0.5)
 
     def dimension(self, name: str) -> int:
         return self.run.margins.model_of[name].space.dimension
@@ -38,8 +31,20 @@ class Responses(ABC):
     def at_means(self, unit: Tensor) -> list[Tensor]:
         """Each limit state's margin (b,) at the means of the designs (b, n_design); differentiable."""
 
+    def linearized(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """The margins (m,) at the means of one design, and their gradients (m, n_design)."""
+        with torch.enable_grad():
+            point = unit[None].clone().requires_grad_()
+            margins = self.at_means(point)
+            gradients = [torch.autograd.grad(margin.sum(), point, retain_graph=True)[0] for margin in margins]
+        return torch.cat(margins).detach(), torch.cat(gradients)
+
     @abstractmethod
     def margin(self, name: str, unit: Tensor, u: Tensor) -> Tensor: ...
+
+    def average(self, name: str, unit: Tensor, u: Tensor, weight: Tensor) -> Tensor:
+        """sum_j weight_j margin(unit, u_j), differentiable in the design (n_design,)."""
+        return self.margin(name, unit, u) @ weight
 
     @abstractmethod
     def index(self, name: str, unit: Tensor, samples: int) -> Index:
@@ -80,7 +85,7 @@ class TrueResponses(Responses):
     """The models stay black boxes: gradients are finite differences, and each of their points is counted."""
 
     def at_means(self, unit: Tensor) -> list[Tensor]:
-        return list(differenced(self._at_means, unit).unbind(-1))
+        return list(differenced(self._at_means, unit, MODEL_STEP).unbind(-1))
 
     def _at_means(self, unit: Tensor) -> Tensor:
         design, margins = self.run.design.physical(unit), self.run.margins
@@ -94,6 +99,12 @@ class TrueResponses(Responses):
     def margin(self, name: str, unit: Tensor, u: Tensor) -> Tensor:
         model = self.run.margins.model_of[name]
         return self.run.margins.evaluate({model: self.inputs(name, unit)(u)})[model][:, model.names.index(name)]
+
+    def average(self, name: str, unit: Tensor, u: Tensor, weight: Tensor) -> Tensor:
+        def averages(designs: Tensor) -> Tensor:
+            return torch.stack([self.margin(name, design, u) @ weight for design in designs])[:, None]
+
+        return differenced(averages, unit[None], MODEL_STEP)[0, 0]
 
     def index(self, name: str, unit: Tensor, samples: int) -> Index:
         target, seed = self.run.margins.targets[name], self.run.seed("index", name)

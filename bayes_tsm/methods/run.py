@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -81,16 +81,27 @@ class Run:
             history=tuple(self._history),
         )
 
-    def infeasible_message(self, unit: Tensor, indices: Mapping[str, Index], slack: float) -> str:
-        """Names what the nearest design misses."""
+    def unreachable(
+        self, unit: Tensor, indices: Mapping[str, Index], aimless: Sequence[str] = (), note: str = ""
+    ) -> Result:
+        """The result for the nearest miss. A limit state in `aimless` gave no direction, so a design may yet exist."""
         targets = self.margins.targets
         causes = [f"constraint {name!r} cannot be met" for name in self.design.broken_constraints(unit)]
         causes += [
             f"the best beta within reach for {name!r} is {index.beta:.2f}, against a target of {targets[name]:.2f}"
             for name, index in indices.items()
-            if index.beta < targets[name] - slack
+            if index.beta < targets[name] - 0.01
         ]
-        return (
+        advice = "Widen the bounds, reduce the scatter or lower the target."
+        if aimless:
+            advice = f"The response of {aimless[0]!r} is flat there, which gives no direction; use a continuous one."
+        message = (
             f"No design within the bounds was found to meet every target: {'; '.join(causes) or 'they conflict'}. "
-            "The design shown comes closest and is not safe. Widen the bounds, reduce the scatter or lower the target."
+            f"The design shown comes closest and is not safe. {advice} {note}"
         )
+        return self.result(unit, indices, "stalled" if aimless else "infeasible", message.strip())
+
+    def aimless(self, flat: Tensor, excess: Tensor) -> list[str]:
+        """The failing limit states whose margin ignores even its random inputs, like a step."""
+        failing = zip(self.names, (flat & (excess < 0)).tolist(), strict=True)
+        return [name for name, fails in failing if fails and self.margins.model_of[name].space.dimension]

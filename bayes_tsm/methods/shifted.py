@@ -12,6 +12,7 @@ from bayes_tsm.methods.tails import Tails
 from bayes_tsm.optim.minimize import FEASIBLE_DISTANCE, Solutions
 
 _BINDING_DISTANCE = 1e-5
+_ROUGHNESS = 0.01  # in beta
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,20 @@ class Trial:
     binding: Tensor
     excess: Tensor  # beta - target
     slope: Tensor  # margin per unit of beta
+    flat: Tensor  # the margin has next to no scatter
+    price: Tensor  # cost per unit of beta, while the thresholds are feasible
 
     def separate_shifts(self, aim: Tensor | float) -> Tensor:
         """The shifts that put each index `aim` above its target if no threshold affects another's index."""
         return self.attained - (self.excess - aim) * self.slope
+
+    def shortfall(self, least_excess: Tensor | float) -> float:
+        return float((least_excess - self.excess).clamp(min=0).sum())
+
+    @property
+    def out_of_reach(self) -> bool:
+        """No design has the margins, and by more than a rough response can explain."""
+        return not self.allowed or (not self.feasible and self.shortfall(-_ROUGHNESS) > 0)
 
     def is_settled(self, aim: Tensor | float, tolerance: float) -> bool:
         """Each index is at its aim, or above it with a threshold that does not bind."""
@@ -52,6 +63,10 @@ class ShiftedProblem:
 
     def solve(self, shifts: Tensor, scale: Tensor, warm: Sequence[Tensor] = ()) -> Solutions:
         """The best design for each row of `shifts` (b, m). `scale` (m,) weighs violations against each other."""
+        return self.solve_each(shifts, scale, warm).best_of(len(warm) + len(self.starts))
+
+    def solve_each(self, shifts: Tensor, scale: Tensor, warm: Sequence[Tensor]) -> Solutions:
+        """Where every start ends, for each row of `shifts` in turn."""
         starts = torch.cat([*(design[None] for design in warm), self.starts])
 
         def margins(unit: Tensor, rows: Tensor) -> list[Tensor]:
@@ -59,7 +74,7 @@ class ShiftedProblem:
             return [(margin - shift[:, i]) / scale[i] for i, margin in enumerate(self._margins(unit))]
 
         design = self.tails.responses.run.design
-        return design.minimize(margins, starts.repeat(len(shifts), 1), *self._bounds()).best_of(len(starts))
+        return design.minimize(margins, starts.repeat(len(shifts), 1), *self._bounds())
 
     def trials(self, shifts: Tensor, scale: Tensor, solutions: Solutions, precise: bool = True) -> list[Trial]:
         """The reliability analysis of each solution of `solve`."""
@@ -77,6 +92,8 @@ class ShiftedProblem:
                     binding=solutions.distance[row, :m] < _BINDING_DISTANCE,
                     excess=quantiles.excess,
                     slope=quantiles.slope,
+                    flat=quantiles.flat,
+                    price=solutions.multipliers[row, :m] * quantiles.slope / scale,
                 )
             )
         return trials

@@ -8,11 +8,13 @@ from functools import partial
 from torch import Tensor
 
 from bayes_tsm.methods.responses import Responses
-from bayes_tsm.numerics import tensor
+from bayes_tsm.numerics import TINY, tensor
 from bayes_tsm.reliability.proposal import Noise, Proposal
 from bayes_tsm.reliability.tail import ADAPTATION_POINTS, Tail, adapted
 
-INDEX_RANGE = 20.0
+# A margin without scatter has no index. It is given the scatter of this share of the design range, and is kept
+# FLAT_ROOM of those units on the safe side, beyond the optimizer's own tolerance.
+_LEAST_SCATTER, FLAT_ROOM = 2e-5, 3.0
 
 
 @dataclass(frozen=True)
@@ -22,11 +24,14 @@ class Quantiles:
     tails: list[Tail]
     value: Tensor  # (m,)
     slope: Tensor  # (m,): margin per unit of beta; positive
+    flat: Tensor  # (m,): the margin has next to no scatter
+    at_means: Tensor  # (m,)
+    gradients: Tensor  # (m, n_design), of `at_means`
 
     @property
     def excess(self) -> Tensor:
         """beta - target, to first order. Unlike beta it is finite and smooth, also where no sample fails."""
-        return (self.value / self.slope).clamp(-INDEX_RANGE, INDEX_RANGE)
+        return self.value / self.slope
 
 
 class Tails:
@@ -47,6 +52,7 @@ class Tails:
             fresh = Proposal.sphere(dimension, max(target, 1.0), run.seed("scouts", name))
             self.proposals[name] = previous.proposals[name] if previous else fresh
         self._fitted_at: dict[str, Tensor] = {}
+        self._latest: tuple[Tensor, Quantiles] | None = None
 
     def tail(self, name: str, unit: Tensor, precise: bool = True) -> Tail:
         margin, target, noise = partial(self.responses.margin, name, unit), self._targets[name], self.noise[name]
@@ -61,7 +67,15 @@ class Tails:
         return rough
 
     def quantiles(self, unit: Tensor, precise: bool = True) -> Quantiles:
+        if precise and self._latest is not None and unit.equal(self._latest[0]):
+            return self._latest[1]
         tails = [self.tail(name, unit, precise) for name in self._targets]
         pairs = list(zip(tails, self._targets.values(), strict=True))
-        slope = tensor([tail.slope(target) for tail, target in pairs]).maximum(self.responses.least_slope)
-        return Quantiles(tails, tensor([tail.quantile(target) for tail, target in pairs]), slope)
+        value = tensor([tail.quantile(target) for tail, target in pairs])
+        slope = tensor([tail.slope(target) for tail, target in pairs])
+        at_means, gradients = self.responses.linearized(unit)
+        least = (_LEAST_SCATTER * gradients.norm(dim=-1)).maximum(1e-9 * value.abs()).clamp(min=TINY**0.5)
+        lacking = (least - slope).clamp(min=0)
+        quantiles = Quantiles(tails, value - FLAT_ROOM * lacking, slope + lacking, lacking > slope, at_means, gradients)
+        self._latest = (unit, quantiles) if precise else None
+        return quantiles

@@ -57,7 +57,7 @@ class ThresholdSearch:
     @property
     def best(self) -> Trial:
         """The settled trial; failing that the cheapest safe one, or else the least unsafe."""
-        if self.settled:
+        if self.settled or (self.infeasible and not any(map(self.is_safe, self.trials))):
             return self.latest
         return min(self.trials, key=lambda trial: (not trial.allowed, self._shortfall(trial), trial.cost))
 
@@ -65,7 +65,7 @@ class ThresholdSearch:
         return trial.allowed and self._shortfall(trial) == 0
 
     def _shortfall(self, trial: Trial) -> float:
-        return float((self._aim - self._tolerance - trial.excess).clamp(min=0).sum())
+        return trial.shortfall(self._aim - self._tolerance)
 
     def _miss(self, trial: Trial) -> float:
         miss = trial.excess - self._aim

@@ -21,6 +21,7 @@ class Solutions:
     objective: Tensor  # (b,)
     constraints: Tensor  # (b, m)
     distance: Tensor  # (b, m): first-order distance to each constraint's boundary, negative where violated
+    multipliers: Tensor  # (b, m): the rise in the objective per unit of each constraint
     stationary: Tensor  # (b,): the KKT conditions hold
 
     @property
@@ -63,4 +64,5 @@ def minimize(
         optimizer.step(closure)
         if not optimizer.running.any():
             break
-    return Solutions(x, optimizer.values[:, 0], optimizer.values[:, 1:], optimizer.distance, optimizer.stationary)
+    objective, constraints = optimizer.values[:, 0], optimizer.values[:, 1:]
+    return Solutions(x, objective, constraints, optimizer.distance, optimizer.multipliers, optimizer.stationary)

@@ -24,7 +24,7 @@ class BatchedSQP(torch.optim.Optimizer):
     their gradient's length, so `tolerance` and `distance` are lengths in that box, whatever the units.
 
     After each `step`: `running` (b,) marks unfinished rows, `stationary` (b,) those that meet the KKT
-    conditions, and `values` (b, 1 + m) holds f and c at `x`.
+    conditions, `values` (b, 1 + m) holds f and c at `x`, and `multipliers` (b, m) the rise in f per unit of c.
     """
 
     def __init__(self, x: Tensor, lower: Tensor, upper: Tensor, tolerance: float, max_step: float) -> None:
@@ -60,6 +60,7 @@ class BatchedSQP(torch.optim.Optimizer):
             self._hessian[rows], gradient, constraints, jacobian[:, 1:], lower, upper
         )
 
+        self.multipliers[rows] = multipliers * scales[:, :1] / scales[:, 1:]
         change = (jacobian @ direction[..., None])[..., 0]
         penalty = torch.maximum(1.5 * multipliers, (self._penalty[rows] + 1.5 * multipliers) / 2)
         penalty = self._penalty[rows] = penalty.clamp(1e-3, 20 * ELASTIC_PENALTY)
@@ -89,12 +90,15 @@ class BatchedSQP(torch.optim.Optimizer):
         lengths = self._jacobian[:, 0].norm(dim=-1)
         typical = torch.maximum(lengths, lengths.mean() / 10)
         self._objective_scale = torch.where(typical > 0, typical, 1.0)
-        self._penalty = torch.zeros_like(self.values[:, 1:])
+        self._penalty, self.multipliers = torch.zeros(2, *self.values[:, 1:].shape, dtype=DTYPE)
+        # Next to a singularity the gradient is so long that any violation would pass for a short distance.
+        first = torch.maximum(self._jacobian.norm(dim=-1), self.values.abs())
+        self._largest_scale = torch.where(first > 0, 100 * first, torch.inf)
 
     def _scales(self, rows: Tensor | slice) -> Tensor:
         # A constraint that x cannot move counts as ten boxes away.
-        scales = torch.maximum(self._jacobian[rows].norm(dim=-1), self.values[rows].abs() / 10).clamp(min=TINY)
-        scales = torch.where(scales > TINY, scales, 1.0)
+        scales = torch.maximum(self._jacobian[rows].norm(dim=-1), self.values[rows].abs() / 10)
+        scales = torch.where(scales > TINY, scales.minimum(self._largest_scale[rows]), 1.0)
         scales[:, 0] = self._objective_scale[rows]
         return scales
 

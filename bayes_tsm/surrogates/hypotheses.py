@@ -47,6 +47,8 @@ class HypothesisSpace:
         Trend, warp and length scales are improved in turn, all by the same evidence.
         """
         warps = Warp.family(margins)
+        if margins.max() == margins.min():
+            return self._fresh(len(x), warps[0])[:1]
         if previous and self._is_exact(x, margins, previous[0]):
             return previous
         known = {(h.scale, h.kind): h for h in previous}
@@ -65,7 +67,7 @@ class HypothesisSpace:
         return sorted(self._rewarped(x, margins, hypotheses, warps), key=lambda h: -h.log_posterior)
 
     def _fresh(self, n: int, identity: Warp) -> list[Hypothesis]:
-        trends = {"constant": ()} | ({"linear": self._linear} if n >= self.dimension + 4 else {})
+        trends = {"constant": ()} | ({"linear": self._linear} if n >= self.dimension + 3 else {})
         trends |= {"sparse": ()} if n >= 5 else {}
         start = tensor([lengthscales.prior_mean(self.dimension)] * self.dimension)
         return [
@@ -106,7 +108,7 @@ class HypothesisSpace:
 
     def _rewarped(self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis], warps: Warp) -> list[Hypothesis]:
         scores = self.log_posteriors(x, margins, hypotheses, warps)
-        scores[:, 1:] -= _WARP_COST if margins.max() > margins.min() else torch.inf
+        scores[:, 1:] -= _WARP_COST
         best, choice = scores.max(-1)
         return [
             replace(h, warp=warps[index], log_posterior=score)
@@ -116,7 +118,7 @@ class HypothesisSpace:
     def _resparsified(self, x: Tensor, margins: Tensor, old: Hypothesis, pool: Tensor, warps: list[Warp]) -> Hypothesis:
         system = self.system(x, margins, [replace(old, terms=())])
         columns = system.whiten(pool[None])[0]
-        options = []
+        options: list[tuple[float, tuple[int, ...], Warp]] = []
         for warp in {(float(w.pole), float(w.width)): w for w in warps}.values():
             y = system.whiten(warp(margins)[None, :, None])[0, :, 0]
             terms, score = evidence.sparse_trend(columns, y, self._costs, [list(old.terms), list(self._linear)])

@@ -15,6 +15,7 @@ from bayes_tsm.surrogates.universal import UniversalKriging
 
 _FOLDS = 8
 _MAX_TERMS = 100
+_EXACT = 1e-16
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,11 @@ def choose(z: Tensor, y: Tensor, max_degree: int, nugget: float) -> Choice:
         fit = fit_lengthscales(batch[0], batch[1], batch[2], starts, 15, nugget)
         starts = fit.log_lengthscale[fit.log_posterior.argmax()][None]
         fitted_with, lengthscale = exponents, starts[0].exp()
-        trends = [_best_size(z, y, terms, lengthscale, nugget) for terms in ranked]
-        best = _first_near_minimum(torch.stack([error for _, error in trends]))
-        exponents = trends[best][0]
+        exponents, error = _best_trend(z, y, ranked, lengthscale, nugget)
         if torch.equal(exponents, fitted_with):
             break
-    return Choice(exponents, lengthscale, _variance_factor(z, y, pools[best], lengthscale, nugget))
+    factor = 1.0 if error < _EXACT else _variance_factor(z, y, pools, lengthscale, nugget)
+    return Choice(exponents, lengthscale, factor)
 
 
 class _Pool:
@@ -66,19 +66,24 @@ def _system(z: Tensor, y: Tensor, exponents: Tensor, lengthscale: Tensor, nugget
     return UniversalKriging(z[None], y[None], LegendreBasis(exponents)(z)[None], lengthscale[None], nugget)
 
 
-def _best_size(z: Tensor, y: Tensor, ranked: Tensor, lengthscale: Tensor, nugget: float) -> tuple[Tensor, Tensor]:
-    errors = _system(z, y, ranked, lengthscale, nugget).nested_leave_one_out()[0].square().mean(0)
-    last = _first_near_minimum(errors)
-    return ranked[: last + 1], errors[last]
+def _best_trend(
+    z: Tensor, y: Tensor, rankings: list[Tensor], lengthscale: Tensor, nugget: float
+) -> tuple[Tensor, float]:
+    """The shortest leading part of a ranking whose mean squared leave-one-out error is as good as the least.
+
+    The least of many noisy errors flatters its trend, so within one standard error of it counts as equal
+    (Breiman et al., 1984). Returns the trend and its error.
+    """
+    trends = [ranked[:size] for ranked in rankings for size in range(1, len(ranked) + 1)]
+    errors = torch.cat([_system(z, y, r, lengthscale, nugget).nested_leave_one_out()[0] for r in rankings], -1)
+    squares = errors.square().nan_to_num(nan=torch.inf)
+    means, least = squares.mean(0), squares[:, squares.mean(0).argmin()]
+    good = (means <= least.mean() + least.std() / len(y) ** 0.5 + _EXACT).nonzero()[:, 0].tolist()
+    best = min(good, key=lambda index: len(trends[index]))
+    return trends[best], float(means[best])
 
 
-def _first_near_minimum(errors: Tensor) -> int:
-    """Rounding must not pick the larger of two exact trends."""
-    errors = errors.nan_to_num(nan=torch.inf)
-    return int((errors <= 1.001 * errors.min() + 1e-16).int().argmax())
-
-
-def _variance_factor(z: Tensor, y: Tensor, pool: _Pool, lengthscale: Tensor, nugget: float) -> float:
+def _variance_factor(z: Tensor, y: Tensor, pools: list[_Pool], lengthscale: Tensor, nugget: float) -> float:
     """How far the Kriging variance understates errors on points that had no say in the trend; at least 1.
 
     Leave-one-out errors cannot tell, since the trend was picked to make them small.
@@ -88,7 +93,7 @@ def _variance_factor(z: Tensor, y: Tensor, pool: _Pool, lengthscale: Tensor, nug
     ratios = []
     for fold in range(min(_FOLDS, len(y))):
         kept = torch.arange(len(y)) % _FOLDS != fold
-        exponents, _ = _best_size(z[kept], y[kept], pool.ranked(kept, y), lengthscale, nugget)
+        exponents, _ = _best_trend(z[kept], y[kept], [pool.ranked(kept, y) for pool in pools], lengthscale, nugget)
         system = _system(z[kept], y[kept], exponents, lengthscale, nugget)
         mean, variance = system.predict(z[~kept][None], LegendreBasis(exponents)(z[~kept])[None])
         ratios.append((y[~kept] - mean[0]).square() / variance[0].clamp(min=1e-20))

@@ -83,6 +83,9 @@ def _in_float64(part: Any) -> Any:
         return [_in_float64(item) for item in part]
     if isinstance(part, Distribution | td.Transform):
         clone = copy.copy(part)
+        if isinstance(clone, td.Transform):
+            # A transform caches its inverse, which points back at it; only an inverse needs the link.
+            clone._inv = part.inv if isinstance(part, td.transforms._InverseTransform) else None
         vars(clone).update({name: _in_float64(value) for name, value in vars(clone).items()})
         if isinstance(clone, Distribution):
             clone._validate_args = False

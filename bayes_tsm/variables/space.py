@@ -165,11 +165,13 @@ class InputSpace:
         values = self._through_marginals(design.unsqueeze(-2), nataf.NODES[:, None].expand(-1, self.dimension))
         return nataf.copula_factor(values[..., : self.dimension], self.random_names, self._pairs)
 
+    def extremes(self, design: Tensor, radius: float) -> Tensor:
+        """Each input by itself at u = -radius and +radius: (..., n_design) -> (..., 2, len(names))."""
+        return self._through_marginals(design.unsqueeze(-2), tensor([[-radius], [radius]]).expand(2, self.dimension))
+
     def box(self, radius: float) -> Tensor:
         """Bounds (2, len(names)) of the design range plus each marginal's scatter out to u = -+radius."""
-        ends = torch.stack([self._variables.lower, self._variables.upper])[:, None]
-        z = tensor([[-radius], [radius]]).expand(2, self.dimension)
-        corners = self._through_marginals(ends, z).flatten(0, 1)
+        corners = self.extremes(torch.stack([self._variables.lower, self._variables.upper]), radius).flatten(0, 1)
         return torch.stack([corners.amin(0), corners.amax(0)])
 
     def sobol_inputs(self, count: int, radius: float, seed: int) -> Tensor:

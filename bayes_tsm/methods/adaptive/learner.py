@@ -37,6 +37,7 @@ class Question:
     contour: Contour
     candidates: Tensor  # (b, d), the points that may be run
     slope: float  # margin per unit of beta
+    checks_design: bool = True  # whether the call will say how good the surrogate is where `design` fails
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Check:
 class Learner:
     def __init__(self, run: Run, criterion: str | Criterion, factory: SurrogateFactory | None) -> None:
         self._run, self._criterion, self._factory = run, criterion, factory
-        self._points: dict[ModelMargins, Tensor] = {}
+        self.points: dict[ModelMargins, Tensor] = {}
         self._margins: dict[ModelMargins, Tensor] = {}
         self._fitted: dict[str, Surrogate] = {}
         self._surprise = dict.fromkeys(run.names, 1.0)
@@ -68,7 +69,7 @@ class Learner:
         models = self._run.margins.models
         if budget < MIN_POINTS * len(models):
             raise ProblemError(f"max_calls is {budget}, but this problem needs at least {MIN_POINTS * len(models)}")
-        counts = {model: len(model.space.names) + max(4, len(model.space.names) // 2 + 2) for model in models}
+        counts = {model: len(model.space.names) + max(3, len(model.space.names) // 2 + 2) for model in models}
         while sum(counts.values()) > budget:
             counts[max(counts, key=counts.__getitem__)] -= 1
         self._add(self._run.margins.evaluate(points := {m: self._spread(m, n) for m, n in counts.items()}), points)
@@ -84,11 +85,11 @@ class Learner:
         """Spend `count` calls on the questions in turn. Each pick allows for those before it."""
         surrogates, model_of = self.responses.surrogates, self._run.margins.model_of
         points: dict[ModelMargins, Tensor] = {}
-        rows = []
+        rows: list[tuple[Question, int]] = []
         for question in itertools.islice(itertools.cycle(questions), count):
             model = model_of[question.name]
             pending = points.get(model)
-            known = self._points[model] if pending is None else torch.cat([self._points[model], pending])
+            known = self.points[model] if pending is None else torch.cat([self.points[model], pending])
             new = ~(question.candidates[:, None] == known).all(-1).any(-1)
             if not new.any():
                 # Only a margin without scatter runs out of candidates; it has been run at this very design.
@@ -105,7 +106,8 @@ class Learner:
         }
         for question, row in rows:
             error, std = (float(part[row]) / question.slope for part in errors[question.name])
-            self.checks[question.name] = Check(question.design, error, std)
+            if question.checks_design:
+                self.checks[question.name] = Check(question.design, error, std)
         self._add(margins, points)
 
     def _errors(self, name: str, points: Tensor, margins: Tensor) -> tuple[Tensor, Tensor]:
@@ -120,10 +122,10 @@ class Learner:
 
     def _add(self, margins: dict[ModelMargins, Tensor], points: dict[ModelMargins, Tensor]) -> None:
         for model, x in points.items():
-            self._points[model] = torch.cat([self._points.get(model, x[:0]), x])
+            self.points[model] = torch.cat([self.points.get(model, x[:0]), x])
             self._margins[model] = torch.cat([self._margins.get(model, margins[model][:0]), margins[model]])
             for name, column in zip(model.names, self._margins[model].T, strict=True):
-                self._fitted[name] = self._fit(name, self._points[model], column, model.bounds)
+                self._fitted[name] = self._fit(name, self.points[model], column, model.bounds)
 
     def _fit(self, name: str, x: Tensor, margins: Tensor, bounds: Tensor) -> Surrogate:
         previous = self._fitted.get(name)

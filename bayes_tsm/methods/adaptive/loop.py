@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from bayes_tsm.methods.adaptive.belief import Belief, believe
 from bayes_tsm.methods.adaptive.learner import Learner, Question
+from bayes_tsm.methods.adaptive.probes import blind_spots
 from bayes_tsm.methods.adaptive.scout import Scout
-from bayes_tsm.methods.adaptive.sloped import descend
+from bayes_tsm.methods.sloped import descend
 from bayes_tsm.methods.responses import SurrogateResponses
 from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.run import Run
@@ -23,6 +24,7 @@ from bayes_tsm.reliability.index import Index
 from bayes_tsm.reliability.posterior import PathDraws
 
 _WORKING_SAMPLES = 2**12
+_FAR_FROM_BINDING = 2.0  # in beta; from there on, any call at the design is check enough
 _SAME_DESIGN = 0.03  # in the unit box
 
 
@@ -47,45 +49,41 @@ class Loop:
         self._tails: Tails | None = None
 
     def solve(self) -> Result:
-        run, learner, scout = self._run, self._learner, self._scout
-        learner.start(self._goals.budget)
+        run, learner, scout, goals = self._run, self._learner, self._scout, self._goals
+        learner.start(goals.budget)
+        idle = 0  # rounds in a row that found no new point to run
         while True:
-            responses, calls_left = learner.responses, self._goals.budget - run.margins.calls
+            responses, calls = learner.responses, run.margins.calls
+            may_call = calls < goals.budget and idle < 3
             survey = scout.look(responses)
             design = survey.designs[survey.best]
-            rivals = scout.questions(responses, survey, self._negligible_cost(design) / 5)
-            if rivals and calls_left:
+            questions = rivals = scout.questions(responses, survey, self._negligible_cost(design) / 5)
+            if rivals and may_call:
                 run.record(design, run.by_name(run.targets + (survey.mean / survey.slope)[survey.best]), {})
-                questions = rivals
             else:
                 trial, beliefs = self._refine(responses, design)
-                questions = self._doubts(trial, beliefs) or self._unchecked(trial, beliefs)
-                if not calls_left and (questions or rivals):
-                    return self._out_of_budget(responses, trial, beliefs, bool(rivals))
-                if not questions:
+                questions = self._unprobed(beliefs) or self._doubts(trial, beliefs) or self._unchecked(trial, beliefs)
+                if not questions and not rivals:
                     result, questions = self._conclude(responses, trial, beliefs)
                     if not questions:
                         return result
-                    if not calls_left:
-                        return self._out_of_budget(responses, trial, beliefs, False)
-            learner.ask(questions, min(self._goals.batch_size, calls_left))
+                if not may_call:
+                    return self._unfinished(responses, trial, beliefs, bool(rivals))
+            learner.ask(questions, min(goals.batch_size, goals.budget - calls))
+            idle = 0 if run.margins.calls > calls else idle + 1
 
     def _negligible_cost(self, design: Tensor) -> float:
-        """A cost near zero has no relative error, so a share of its range is the floor."""
-        return self._goals.cost_tolerance * max(abs(self._run.design.cost(design)), 0.01 * self._scout.cost_range)
+        return self._goals.cost_tolerance * self._run.design.cost_scale(design)
 
     def _refine(self, responses: SurrogateResponses, start: Tensor) -> tuple[Trial, dict[str, Belief]]:
         """The optimum under sloped thresholds straight from surrogate 1's quantiles, and the posterior there."""
         run = self._run
         tails = self._tails = Tails(responses, _WORKING_SAMPLES, self._tails)
         _, trial = descend(tails, start, self._aim, self._goals.tolerance, self._negligible_cost(start) / 2)
-        beliefs = {
-            name: believe(responses, tails, name, trial.design, excess, slope, self._draws)
-            for name, excess, slope in zip(run.names, trial.excess.tolist(), trial.slope.tolist(), strict=True)
-        }
+        beliefs = {name: believe(responses, tails, trial, i, self._draws) for i, name in enumerate(run.names)}
         # What uncertainty is left is shared between cost and safety.
         self._aim = tensor([belief.drop / 3 for belief in beliefs.values()]).clamp(max=self._goals.tolerance / 2)
-        self._scout.calibrate(tails, responses, trial.design, trial.excess)
+        self._scout.calibrate(tails, responses, trial)
         targets = run.margins.targets
         intervals = {name: (targets[name] + b.low, targets[name] + b.high) for name, b in beliefs.items()}
         run.record(trial.design, run.by_name(run.targets + trial.excess), responses.thresholds(trial.shift), intervals)
@@ -113,13 +111,23 @@ class Loop:
                 questions.append(belief.question)
         return questions
 
+    def _unprobed(self, beliefs: dict[str, Belief]) -> list[Question]:
+        questions = []
+        for model in self._run.margins.models:
+            closest = min((beliefs[name] for name in model.names), key=lambda belief: belief.low)
+            question = replace(closest.question, checks_design=closest.low > _FAR_FROM_BINDING)
+            design = self._run.design.physical(question.design)
+            for probe in blind_spots(model, design, self._learner.points[model], question.candidates[0]):
+                questions.append(replace(question, candidates=probe[None]))
+        return questions
+
     def _settle(self, responses: SurrogateResponses, start: Tensor, aim: Tensor) -> Trial:
         """The last digits: many samples, and surrogate 2 to settle the thresholds jointly."""
         tails, tolerance = Tails(responses, self._goals.samples, self._tails), self._goals.tolerance
         problem, trial = descend(tails, start, aim, tolerance / 2, self._negligible_cost(start) / 20)
         search = ThresholdSearch(problem, trial, aim, tolerance / 30)
         if trial.feasible and not search.settled:
-            problem.radius = problem.radius.clamp(min=0.01)
+            problem.radius = max(problem.radius, 0.01)
             search.sample(trial.separate_shifts(aim) + tolerance * trial.slope * tensor([[-1.0], [1.0]]), count=4)
             for _ in range(6):
                 search.step(joint=True, criterion="straddle")
@@ -136,14 +144,14 @@ class Loop:
         indices = responses.indices(final.design, 4 * self._goals.samples)
         short = [name for name, index in indices.items() if index.low < run.margins.targets[name] - tolerance]
         if not final.allowed or any(not trial.feasible and indices[n].high < run.margins.targets[n] for n in short):
-            return run.result(final.design, indices, "infeasible", run.infeasible_message(final.design, indices, 0)), []
+            return run.unreachable(final.design, indices), []
         message = (
             f"Every 95% interval of beta lies above its target less {tolerance:g}, true calls at this design bore the "
             "surrogate out, and no cheaper design is likely to be feasible."
         )
         return run.result(final.design, indices, "converged", message), [beliefs[name].question for name in short]
 
-    def _out_of_budget(
+    def _unfinished(
         self, responses: SurrogateResponses, trial: Trial, beliefs: dict[str, Belief], rivals: bool
     ) -> Result:
         """With no calls left to narrow the intervals, the design backs away from its targets by their width."""
@@ -152,11 +160,15 @@ class Loop:
         indices = responses.indices(final.design, 4 * self._goals.samples)
         open_points = [_shortfall_text(name, indices[name], run.margins.targets[name]) for name in self._short(indices)]
         open_points += ["a cheaper design may be feasible"] if rivals else []
+        if run.margins.calls >= self._goals.budget:
+            status, cause, advice = "budget", f"The budget of {self._goals.budget} calls ran out", "a larger max_calls"
+        else:
+            status, cause, advice = "stalled", "No new point was left to run", "another seed or a wider tolerance"
         message = (
-            f"The budget of {self._goals.budget} calls ran out. The design shown is the best found and is not confirmed "
-            f"as safe: {'; '.join(open_points) or 'no true call has checked it'}. Run again with a larger max_calls."
+            f"{cause}. The design shown is the best found and is not confirmed as safe: "
+            f"{'; '.join(open_points) or 'true calls have not checked it'}. Run again with {advice}."
         )
-        return run.result(final.design, indices, "budget", message)
+        return run.result(final.design, indices, status, message)
 
     def _short(self, indices: dict[str, Index]) -> list[str]:
         targets = self._run.margins.targets

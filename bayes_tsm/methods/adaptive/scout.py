@@ -11,12 +11,14 @@ from bayes_tsm.acquisition.contour import Contour
 from bayes_tsm.methods.adaptive.learner import Question
 from bayes_tsm.methods.responses import SurrogateResponses
 from bayes_tsm.methods.run import Run
+from bayes_tsm.methods.shifted import Trial
 from bayes_tsm.methods.tails import Tails
 from bayes_tsm.numerics import DTYPE, TINY, normal_cdf, sobol, sobol_normal, tensor
 
 _OPTIMISM = (0.0, 1.0, 2.0)  # standard deviations granted to each margin
 _SCREENED, _STARTS, _ROUNDS = 256, 6, 4
 _RESOLUTION = 0.02  # of the first-order quantiles, in beta
+_LEAST_SCATTER = 1e-3  # of the design range; the search is too coarse to tell less from none
 _PLAUSIBLE = 0.02
 
 
@@ -68,14 +70,13 @@ class Scout:
         self._radii = run.targets.clamp(min=0.01)
         self._remembered = run.design.starts(1, 0)
         self._directions: list[Tensor | None] = [None] * len(run.names)
-        costs = run.design.formulas(run.design.starts(64, 0))[:, 0]
-        self.cost_range, self._dearest = float(costs.max() - costs.min()), float(costs.max())
 
-    def calibrate(self, tails: Tails, responses: SurrogateResponses, design: Tensor, excess: Tensor) -> None:
-        """Learn from a sampled analysis of `design`: its failure directions, and the first-order error."""
+    def calibrate(self, tails: Tails, responses: SurrogateResponses, trial: Trial) -> None:
+        """Learn from a sampled analysis: its failure directions, and the first-order error."""
         self._directions = [tails.proposals[name].centres[:3] for name in self._run.names]
+        design, excess = trial.design, trial.excess
         survey = self._survey(responses, design[None])
-        error = (survey.mean / survey.slope)[0] - excess
+        error = ((survey.mean - excess * trial.slope) / survey.slope)[0]
         radii = torch.where(excess.abs() < 1, self._radii + error, self._radii)
         self._radii = radii.clamp(self._run.targets - 1, self._run.targets + 1).clamp(min=0.01)
         self._remembered = torch.cat([design[None], self._remembered])[:3]
@@ -83,7 +84,8 @@ class Scout:
     def cost_to_beat(self, survey: Survey) -> float:
         """Where nothing is feasible, any design that may be is worth a look."""
         feasible = survey.allowed[survey.best] and survey.shortfall[survey.best] <= _RESOLUTION
-        return float(survey.cost[survey.best]) if feasible else self._dearest + self.cost_range + 1
+        lowest, highest = self._run.design.cost_range
+        return float(survey.cost[survey.best]) if feasible else highest + 100 * (highest - lowest or abs(highest) or 1)
 
     def look(self, responses: SurrogateResponses) -> Survey:
         """The optimal designs under each degree of optimism, from several starts, and a screen of the range."""
@@ -151,7 +153,6 @@ class Scout:
             critical.append(u)
             columns.append(torch.stack([mean, variance.sqrt(), slope]))
         mean, std, slope = torch.stack(columns, -1)
-        slope = slope.maximum(responses.least_slope)
         cost = self._run.design.formulas(designs)[:, 0]
         return Survey(designs, cost, self._run.design.allows(designs), critical, mean, std, slope)
 
@@ -159,19 +160,19 @@ class Scout:
         """Steepest descent on the sphere, with a half step beside each full one; returns u (b, k) and |dg/du| (b,)."""
         name, radius, known = self._run.names[i], self._radii[i], self._directions[i]
         u = torch.zeros(len(designs), responses.dimension(name), dtype=DTYPE)
-        if not responses.dimension(name):
-            return u, u.sum(-1)
-        options = u[:, :0, None].expand(-1, 0, u.shape[-1]) if known is None else known.expand(len(designs), -1, -1)
-        for _ in range(3):
+        options = u[:, None][:, :0] if known is None else known.expand(len(designs), -1, -1)
+        for _ in range(3 if u.shape[-1] else 1):
             with torch.enable_grad():
-                point = u.clone().requires_grad_()
-                (gradient,) = torch.autograd.grad(responses.margin(name, designs, point).sum(), point)
+                variables = (designs.clone().requires_grad_(), u.clone().requires_grad_())
+                margin = responses.margin(name, *variables)
+                by_design, gradient = torch.autograd.grad(margin.sum(), variables, materialize_grads=True)
             target = -_on_sphere(gradient, radius)
             options = _on_sphere(torch.cat([options, torch.stack([target, u + target, 3 * u + target], 1)], 1), radius)
             lowest = responses.margin(name, designs[:, None], options).argmin(-1)
             u = options[torch.arange(len(u)), lowest]
             options = u[:, None]
-        return u, gradient.norm(dim=-1)
+        least = (_LEAST_SCATTER * by_design.norm(dim=-1)).maximum(1e-6 * margin.abs()).clamp(min=TINY**0.5)
+        return u, gradient.norm(dim=-1).maximum(least)
 
     def questions(self, responses: SurrogateResponses, survey: Survey, least_prospect: float) -> list[Question]:
         """One for each distinct design that promises more than `least_prospect`, the most promising first."""

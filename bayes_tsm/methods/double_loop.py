@@ -1,0 +1,72 @@
+"""Simulation on the true model at every design: the brute force that other methods are judged by."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.checks import whole
+from bayes_tsm.methods.responses import TrueResponses
+from bayes_tsm.methods.result import Result
+from bayes_tsm.methods.run import Method, Run
+from bayes_tsm.methods.shifted import ShiftedProblem, Trial
+from bayes_tsm.methods.sloped import descend
+from bayes_tsm.methods.tails import Tails
+from bayes_tsm.reliability.tail import ADAPTATION_POINTS
+
+_TOLERANCE, _BASINS = 0.002, 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoubleLoop(Method):
+    """Importance sampling of each target quantile on the true model, inside a trust-region optimizer.
+
+    It needs no surrogate and makes no first-order assumption, at the price of millions of calls: the right choice
+    for a cheap, vectorized model.
+
+    samples: for each limit state at each design; the error in beta is about 0.6 / sqrt(samples).
+    starts: of the search for local optima, the best few of which are followed.
+    """
+
+    samples: int = 2**16
+    starts: int = 32
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "samples", whole("samples", self.samples, ADAPTATION_POINTS))
+        object.__setattr__(self, "starts", whole("starts", self.starts, 1))
+
+    def _solve(self, run: Run) -> Result:
+        responses, aim = TrueResponses(run), torch.zeros_like(run.targets)
+
+        def optimum(tails: Tails, start: Tensor, precision: float) -> Trial:
+            trial = descend(tails, start, aim, precision * _TOLERANCE, precision * 1e-5 * run.design.cost_scale(start))[
+                1
+            ]
+            run.record(trial.design, run.by_name(run.targets + trial.excess), responses.thresholds(trial.shift))
+            return trial
+
+        rough = Tails(responses, ADAPTATION_POINTS)
+        trials = [optimum(rough, start, 20) for start in self._basins(rough)]
+        best = min(trials, key=lambda trial: (not trial.allowed, trial.shortfall(-20 * _TOLERANCE), trial.cost))
+        best = optimum(Tails(responses, self.samples, rough), best.design, 1)
+        indices = responses.indices(best.design, self.samples)
+        if best.out_of_reach:
+            return run.unreachable(best.design, indices, run.aimless(best.flat, best.excess))
+        if not best.is_settled(aim, 5 * _TOLERANCE):
+            message = "The indices did not settle on their targets, as happens with a rough response. Read each beta."
+            return run.result(best.design, indices, "stalled", message)
+        return run.result(best.design, indices, "converged", "Every limit state meets its target on the true model.")
+
+    def _basins(self, tails: Tails) -> list[Tensor]:
+        """The best distinct local optima under constant thresholds."""
+        run = tails.responses.run
+        problem = ShiftedProblem(tails, run.design.starts(self.starts, run.seed("starts")))
+        trial = problem.trial(torch.zeros_like(run.targets), torch.ones_like(run.targets))
+        solutions = problem.solve_each(trial.separate_shifts(0.0)[None], trial.slope, [trial.design])
+        basins = [solutions.best_of(len(solutions.x)).x[0]]
+        for design in solutions.x[solutions.feasible][solutions.objective[solutions.feasible].argsort()]:
+            if len(basins) < _BASINS and all((design - other).abs().max() > 0.05 for other in basins):
+                basins.append(design)
+        return basins

@@ -1,0 +1,3 @@
+_target_: bayes_tsm.DoubleLoop
+samples: 65536
+starts: 32

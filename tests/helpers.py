@@ -1,0 +1,59 @@
+"""Problems with closed-form answers, and a call counter that is independent of the library's."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+import bayes_tsm as tsm
+
+SQRT2 = math.sqrt(2)
+
+
+class Counter:
+    def __init__(self):
+        self.calls = 0
+
+    def __call__(self, function):
+        @functools.wraps(function)
+        def counted(**inputs):
+            self.calls += np.size(next(iter(inputs.values())))
+            return function(**inputs)
+
+        return counted
+
+
+def capacity(margin=lambda R, S: R - S, beta=3.0, lower=0.0, upper=12.0, **more):
+    """R ~ N(design, 1) against S ~ N(2, 1): the optimum of the plain margin is 2 + beta sqrt(2)."""
+    variables = {"R": tsm.Normal(mean=tsm.Design(lower, upper), std=1), "S": tsm.Normal(mean=2, std=1)}
+    problem = tsm.Problem(variables, lambda R: R, {"g": tsm.LimitState(margin, beta=beta)})
+    return dataclasses.replace(problem, **more)
+
+
+def capacity_beta(design):
+    return (design["R"] - 2) / SQRT2
+
+
+def varying_scatter():
+    """g = a + b - 3 + a u / 4 has the quantile a / 4 + b - 3 at beta 3, so a^2 + b^2 is least at (12, 48) / 17.
+
+    A constant threshold sees a + b alone and ends at a = b = 2.4, which costs 36% more.
+    """
+    variables = {"a": tsm.Design(0.1, 5), "b": tsm.Design(0.1, 5), "u": tsm.Normal(mean=0, std=1)}
+    limit_state = tsm.LimitState(lambda a, b, u: a + b - 3 + a * u / 4, beta=3)
+    return tsm.Problem(variables, lambda a, b: a**2 + b**2, {"g": limit_state})
+
+
+def fixed(variables, response, **keywords):
+    """A problem with nothing designed."""
+    correlation = keywords.pop("correlation", None)
+    return tsm.Problem(variables, None, {"g": tsm.LimitState(response, beta=3, **keywords)}, correlation=correlation)
+
+
+def column_beta(design):
+    """The column's capacity is a product of lognormals."""
+    variances = np.log1p(np.square([0.10, 0.05, 0.01]))
+    medians = np.log([0.6, 1e4, 3000]) - variances / 2
+    log_capacity = medians @ [1, 1, -2] + math.log(math.pi**2 * design["b"] * design["h"] ** 3 / 12)
+    return (log_capacity - math.log(1.4622e6)) / math.sqrt(variances @ [1, 1, 4])

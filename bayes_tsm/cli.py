@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import warnings
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -58,8 +60,9 @@ def _exit_code(config: DictConfig) -> int:
         return _complain(error, MODEL_FAILED)
 
 
-def _complain(error: BaseException, code: int) -> int:
-    print("error:", *map(printable, str(error).splitlines()), file=sys.stderr)
+def _complain(error: object, code: int) -> int:
+    lines = [printable(line.expandtabs(2)) for line in str(error).strip().splitlines()]
+    print("error:", "\n".join(lines), file=sys.stderr)
     return code
 
 
@@ -75,14 +78,18 @@ def _expanded(argument: str) -> list[str]:
 
 def main() -> None:
     sys.argv[1:] = [part for argument in sys.argv[1:] for part in _expanded(argument)]
-    codes = [0]
+    codes = []
 
     @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
     def job(config: DictConfig) -> None:
         codes.append(_exit_code(config))
 
-    try:
-        job()
-    except KeyboardInterrupt:
-        codes.append(_complain(RuntimeError("interrupted"), INTERRUPTED))
-    sys.exit(max(codes))
+    # Hydra then raises its errors instead of printing them, some with a traceback, and exiting with 1.
+    with mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        try:
+            job()
+        except (HydraException, OmegaConfBaseException, OSError) as error:
+            codes.append(_complain(str(error).partition("Config search path")[0], BAD_INPUT))
+        except KeyboardInterrupt:
+            codes.append(_complain("interrupted", INTERRUPTED))
+    sys.exit(max(codes, default=0))

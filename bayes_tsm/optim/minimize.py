@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from bayes_tsm.numerics import tensor
-from bayes_tsm.optim.sqp import BatchedSQP, Closure
+from bayes_tsm.optim.sqp import CAREFUL, BatchedSQP, Closure
 
 FEASIBLE_DISTANCE = 1e-6
 
@@ -54,11 +55,12 @@ def minimize(
     tolerance: float = 1e-9,
     iterations: int = 80,
     max_step: float = 0.3,
+    lengths: Sequence[Tensor] = CAREFUL,
 ) -> Solutions:
     """Run `BatchedSQP` from each row of `starts` (b, n). The step limit keeps each start in its own basin."""
     low, high = tensor(lower), tensor(upper)
     x = starts.detach().clamp(low, high)
-    optimizer = BatchedSQP(x, low, high, tolerance, max_step)
+    optimizer = BatchedSQP(x, low, high, tolerance, max_step, lengths)
     optimizer.begin(closure)
     for _ in range(iterations):
         optimizer.step(closure)

@@ -13,7 +13,10 @@ from bayes_tsm.optim.qp import ELASTIC_PENALTY, solve_elastic_qp
 Closure = Callable[[Tensor, Tensor], Sequence[Tensor]]
 """(points (k, n), their rows in the batch (k,)) -> the objective, then each constraint; all (k,)."""
 
-_STEP_LENGTHS = (tensor([1.0]), tensor([0.5, 0.25, 0.1]), tensor([3e-2, 1e-2, 2e-3, 3e-4]))
+CAREFUL = (tensor([1.0]), tensor([0.5, 0.25, 0.1]), tensor([3e-2, 1e-2, 2e-3, 3e-4]))
+"""Step lengths in groups that are tried together, for points that cost model calls."""
+QUICK = (tensor([1.0, 0.4, 0.12, 0.03]),)
+"""One group, for a rough search where evaluating a batch costs no more than evaluating a point."""
 
 
 class BatchedSQP(torch.optim.Optimizer):
@@ -27,8 +30,16 @@ class BatchedSQP(torch.optim.Optimizer):
     conditions, `values` (b, 1 + m) holds f and c at `x`, and `multipliers` (b, m) the rise in f per unit of c.
     """
 
-    def __init__(self, x: Tensor, lower: Tensor, upper: Tensor, tolerance: float, max_step: float) -> None:
-        super().__init__([x], {"tolerance": tolerance, "max_step": max_step})
+    def __init__(
+        self,
+        x: Tensor,
+        lower: Tensor,
+        upper: Tensor,
+        tolerance: float,
+        max_step: float,
+        lengths: Sequence[Tensor] = CAREFUL,
+    ) -> None:
+        super().__init__([x], {"tolerance": tolerance, "max_step": max_step, "lengths": lengths})
         batch, n = x.shape
         self._x, self._lower, self._upper = x, lower.expand(batch, n), upper.expand(batch, n)
         self._identity = torch.eye(n, dtype=DTYPE)
@@ -109,7 +120,7 @@ class BatchedSQP(torch.optim.Optimizer):
         scales, penalty = self._scales(rows), self._penalty[rows]
         merit = _merit(self.values[rows] / scales, penalty)
         length = torch.zeros_like(merit)
-        for trials in _STEP_LENGTHS:
+        for trials in self.param_groups[0]["lengths"]:
             left = (searching & (length == 0)).nonzero()[:, 0]
             if not len(left):
                 break

@@ -15,7 +15,7 @@ from bayes_tsm.reliability.proposal import Noise, Proposal
 from bayes_tsm.reliability.tail import ADAPTATION_POINTS, Tail
 from bayes_tsm.surrogates.base import Surrogate
 
-_POINTS, _PATHS = 320, 1024
+_POINTS, _PATHS = 256, 1024
 
 
 class PathDraws:

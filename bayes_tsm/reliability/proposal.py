@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bayes_tsm.numerics import DTYPE, TINY, sobol, sobol_normal
 
-_SCOUT_PAIRS, _MAX_CENTRES, _MERGE_DISTANCE = 12, 10, 1.25
+_SCOUT_PAIRS, _MAX_CENTRES, _MERGE_DISTANCE = 12, 32, 1.25
 
 
 @dataclass(frozen=True)
@@ -74,16 +74,18 @@ class Proposal:
         responsibility = self._log_ratios(u).softmax(-1) * (mass / mass.sum())[:, None]
         shares = responsibility.sum(0)
         centres = responsibility.T @ u / shares.clamp(min=TINY)[:, None]
-        centres, shares = _merged(centres[shares > 1e-4], shares[shares > 1e-4])
+        # A mean of few effective points is off by about this much, so two such centres cannot be told apart.
+        blur = (u.shape[-1] * responsibility.square().sum(0)).sqrt() / shares.clamp(min=TINY)
+        centres, shares = _merged(*(part[shares > 1e-4] for part in (centres, shares, blur)))
         centres = centres * (reach / centres.norm(dim=-1, keepdim=True).clamp(min=TINY)).clamp(max=1)
         return replace(self, centres=centres, shares=shares / shares.sum())
 
 
-def _merged(centres: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+def _merged(centres: Tensor, shares: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
     """Each centre joins the heaviest one near it; the heaviest groups are kept."""
     order = shares.argsort(descending=True, stable=True)
-    centres, shares = centres[order], shares[order]
-    near = (torch.cdist(centres, centres) < _MERGE_DISTANCE).tolist()
+    centres, shares, blur = centres[order], shares[order], blur[order]
+    near = (torch.cdist(centres, centres) < torch.hypot(blur, blur[:, None]).clamp(min=_MERGE_DISTANCE)).tolist()
     leaders: list[int] = []
     groups = []
     for row in range(len(centres)):

@@ -18,7 +18,7 @@ Margin = Callable[[Tensor], Tensor]
 """Standard normal points (n, k) -> margins (n,), negative where the design fails."""
 
 ADAPTATION_POINTS = 2048
-_ELITE_SHARE, _MAX_ROUNDS = 0.05, 10
+_ELITE_SHARE, _MAX_ROUNDS = 0.05, 12
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,17 @@ def adapted(
         elite = tail.value <= max(level, on_the_way)
         arrived = len(proposal.centres) > 0 and level >= float(tail.value.quantile(4 * _ELITE_SHARE))
         at_reach = len(proposal.centres) > 0 and bool(proposal.centres.norm(dim=-1).min() > 0.99 * reach)
-        proposal = proposal.fitted_to(tail.u[elite], tail.weight[elite], reach)
-        if arrived or at_reach:
+        weight, tempered = _tempered(tail.weight[elite], least_points=20 + tail.u.shape[-1])
+        proposal = proposal.fitted_to(tail.u[elite], weight, reach)
+        if (arrived and not tempered) or at_reach:
             break
     return proposal
+
+
+def _tempered(weight: Tensor, least_points: int) -> tuple[Tensor, bool]:
+    """The weights, flattened if need be until enough points count; a mean of a few would be mostly noise."""
+    for power in (1.0, 0.7, 0.5, 0.3, 0.15):
+        flattened = (weight / weight.max()) ** power
+        if flattened.sum() ** 2 >= least_points * flattened.square().sum():
+            break
+    return flattened, power < 1

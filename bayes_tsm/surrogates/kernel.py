@@ -19,8 +19,8 @@ def stretched(z: Tensor, lengthscale: Tensor) -> Tensor:
 
 def distances(a: Tensor, b: Tensor) -> Tensor:
     """(..., m, d) and (..., n, d) -> (..., m, n). The floor keeps the gradient finite where points coincide."""
-    squared = (a * a).sum(-1, keepdim=True) + (b * b).sum(-1).unsqueeze(-2)
-    return squared.sub(a @ b.mT, alpha=2).clamp_(min=1e-30).sqrt_()
+    squared = (-2 * a) @ b.mT
+    return squared.add_((a * a).sum(-1, keepdim=True)).add_((b * b).sum(-1).unsqueeze(-2)).clamp_(min=1e-30).sqrt_()
 
 
 def matern(r: Tensor) -> Tensor:

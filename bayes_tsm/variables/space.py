@@ -11,10 +11,10 @@ from torch.distributions import Distribution
 
 from bayes_tsm.checks import finite, is_number
 from bayes_tsm.errors import ProblemError, naming, suggestion
-from bayes_tsm.numerics import sobol, tensor
+from bayes_tsm.numerics import DTYPE, sobol, tensor
 from bayes_tsm.variables import nataf
 from bayes_tsm.variables.design import Design
-from bayes_tsm.variables.marginals import Marginal
+from bayes_tsm.variables.marginals import Marginal, Normal
 from bayes_tsm.variables.quantiles import checked_scalar, quantile_map
 
 Variable = float | Design | Marginal | Distribution
@@ -102,8 +102,8 @@ def _mean(distribution: Distribution, quantile: Callable[[Tensor], Tensor]) -> f
 class InputSpace:
     """Some of the variables as a function of the whole design and of their own standard normal space.
 
-    Columns are `names`: the random variables, then the deterministic designed ones. Constants are kept
-    apart in `constants`, so that no surrogate spans them.
+    Inputs have the columns `names`, in the problem's order, and u has the columns `random_names`. Constants are
+    kept apart in `constants`, so that no surrogate spans them.
     """
 
     def __init__(self, variables: Variables, names: Collection[str]) -> None:
@@ -114,7 +114,10 @@ class InputSpace:
                 families.setdefault(type(variable) if isinstance(variable, Marginal) else name, []).append(name)
         self.random_names = tuple(name for family in families.values() for name in family)
         designed = [name for name in variables.designs if name in names and name not in self.random_names]
-        self.names = (*self.random_names, *designed)
+        grouped = [*self.random_names, *designed]
+        self.names = tuple(name for name in variables.names if name in grouped)
+        self._grouping = torch.tensor([self.names.index(name) for name in grouped], dtype=torch.long)
+        self._ungrouping = self._grouping.argsort()
         self.constants = {name: variables.fixed_means[name] for name in names if name not in self.names}
         self.dimension = len(self.random_names)
         self._offset = tensor([variables.fixed_means.get(name, 0.0) for name in self.names])
@@ -122,6 +125,12 @@ class InputSpace:
         self._selection = self._selection.reshape(len(variables.designs), len(self.names))
         self._widths = [len(family) for family in families.values()]
         self._maps = [self._family_map(family) for family in families.values()]
+        self._placement = torch.eye(len(self.names), dtype=DTYPE)[self._grouping[: self.dimension]]
+        self._normal = None  # std and cov by column, where all are normal: the optimizers call this very often
+        normals = [v for name in self.random_names if isinstance(v := variables.random[name], Normal)]
+        if len(normals) == self.dimension:
+            spreads = tensor([[v.std or 0.0 for v in normals], [v.cov or 0.0 for v in normals]])
+            self._normal = (spreads @ self._placement).unbind()
         self._pairs = {pair: rho for pair, rho in variables.correlation.items() if set(pair) <= set(names)}
         self._fixed_factor: Tensor | None = None
         if self._pairs and not any(name in variables.designs for pair in self._pairs for name in pair):
@@ -153,17 +162,22 @@ class InputSpace:
         return self._through_marginals(design, u)
 
     def _through_marginals(self, design: Tensor, z: Tensor) -> Tensor:
-        *means, deterministic = self.means(design).split([*self._widths, len(self.names) - self.dimension], -1)
+        if self._normal is not None:
+            mean = self.means(design)
+            return torch.addcmul(mean, self._normal[0] + self._normal[1] * mean.abs(), z @ self._placement)
+        *means, deterministic = self.means(design)[..., self._grouping].split(
+            [*self._widths, len(self.names) - self.dimension], -1
+        )
         parts = z.split(self._widths, -1) if self._widths else ()
         columns = [through(mean, part) for through, mean, part in zip(self._maps, means, parts, strict=True)]
         batch = torch.broadcast_tensors(design[..., :0], z[..., :0])[0].shape[:-1]
-        return torch.cat([column.expand(*batch, -1) for column in (*columns, deterministic)], -1)
+        return torch.cat([column.expand(*batch, -1) for column in (*columns, deterministic)], -1)[..., self._ungrouping]
 
     def copula_factor(self, design: Tensor) -> Tensor:
         if self._fixed_factor is not None:
             return self._fixed_factor
         values = self._through_marginals(design.unsqueeze(-2), nataf.NODES[:, None].expand(-1, self.dimension))
-        return nataf.copula_factor(values[..., : self.dimension], self.random_names, self._pairs)
+        return nataf.copula_factor(values[..., self._grouping[: self.dimension]], self.random_names, self._pairs)
 
     def extremes(self, design: Tensor, radius: float) -> Tensor:
         """Each input by itself at u = -radius and +radius: (..., n_design) -> (..., 2, len(names))."""
@@ -181,5 +195,5 @@ class InputSpace:
         end, and a skewed one most densely where it is likely.
         """
         unit = sobol(count, len(self.names), seed)
-        z = radius * (2 * unit[:, : self.dimension] - 1)
+        z = radius * (2 * unit[:, self._grouping[: self.dimension]] - 1)
         return self._through_marginals(self._variables.from_unit(unit @ self._selection.T), z)

@@ -58,18 +58,20 @@ class Loop:
             survey = scout.look(responses)
             design = survey.designs[survey.best]
             questions = rivals = scout.questions(responses, survey, self._negligible_cost(design) / 5)
+            count = goals.batch_size
             if rivals and may_call:
                 run.record(design, run.by_name(run.targets + (survey.mean / survey.slope)[survey.best]), {})
             else:
                 trial, beliefs = self._refine(responses, design)
                 questions = self._unprobed(beliefs) or self._doubts(trial, beliefs) or self._unchecked(trial, beliefs)
+                count = max(count, len(questions))  # each needs its call, whatever the others return
                 if not questions and not rivals:
                     result, questions = self._conclude(responses, trial, beliefs)
                     if not questions:
                         return result
                 if not may_call:
                     return self._unfinished(responses, trial, beliefs, bool(rivals))
-            learner.ask(questions, min(goals.batch_size, goals.budget - calls))
+            learner.ask(questions, min(count, goals.budget - calls))
             idle = 0 if run.margins.calls > calls else idle + 1
 
     def _negligible_cost(self, design: Tensor) -> float:
@@ -90,14 +92,15 @@ class Loop:
         return trial, beliefs
 
     def _doubts(self, trial: Trial, beliefs: dict[str, Belief]) -> list[Question]:
-        """The limit states whose interval would reach too far below the target, the worst first."""
+        """The limit states whose interval would reach too far below the target: each model's worst."""
         risks = {}
         for (name, belief), aim in zip(beliefs.items(), self._aim.tolist(), strict=True):
             if not trial.feasible and belief.high < 0:
                 risks[name] = belief.high - belief.low - max(10 * self._goals.tolerance, -0.2 * belief.excess)
             else:
                 risks[name] = belief.drop - max(belief.excess, aim) - 0.85 * self._goals.tolerance
-        return [beliefs[name].question for name in sorted(risks, key=lambda name: -risks[name]) if risks[name] > 0]
+        worst = [max(model.names, key=risks.__getitem__) for model in self._run.margins.models]
+        return [beliefs[name].question for name in worst if risks[name] > 0]
 
     def _unchecked(self, trial: Trial, beliefs: dict[str, Belief]) -> list[Question]:
         """Each limit state near or below its target, and each model's closest, needs a true call that bears it out."""

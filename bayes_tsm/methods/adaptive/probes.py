@@ -8,7 +8,7 @@ from torch import Tensor
 from bayes_tsm.problem.margins import ModelMargins
 
 _NEARBY = 0.1  # of an input's range, beyond its scatter
-_FAR_ENOUGH = 0.6  # of the way to the target
+_BEYOND = 0.5  # in beta; a mechanism further beyond the target than this adds little to the failure probability
 
 
 def blind_spots(model: ModelMargins, design: Tensor, points: Tensor, critical: Tensor) -> list[Tensor]:
@@ -19,7 +19,7 @@ def blind_spots(model: ModelMargins, design: Tensor, points: Tensor, critical: T
     failure point `critical`, where the known mechanism masks least; the second takes the tails that remain.
     """
     space, radius = model.space, max(model.highest_target, 1.0)
-    ends, marks = space.extremes(design, radius), space.extremes(design, _FAR_ENOUGH * radius)
+    ends, marks = space.extremes(design, radius + _BEYOND), space.extremes(design, radius)
     room = _NEARBY * (model.bounds[1] - model.bounds[0]) + (ends[1] - ends[0]) / 2
     nearby = points[((points >= ends[0] - room) & (points <= ends[1] + room)).all(-1)]
     blind = ~torch.stack([(nearby <= marks[0]).any(0), (nearby >= marks[1]).any(0)]) & (ends[1] > ends[0])

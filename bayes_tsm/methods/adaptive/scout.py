@@ -14,9 +14,10 @@ from bayes_tsm.methods.run import Run
 from bayes_tsm.methods.shifted import Trial
 from bayes_tsm.methods.tails import Tails
 from bayes_tsm.numerics import DTYPE, TINY, normal_cdf, sobol, sobol_normal, tensor
+from bayes_tsm.optim.sqp import QUICK
 
 _OPTIMISM = (0.0, 1.0, 2.0)  # standard deviations granted to each margin
-_SCREENED, _STARTS, _ROUNDS = 256, 6, 4
+_SCREENED, _STARTS, _ROUNDS = 256, 6, 3
 _RESOLUTION = 0.02  # of the first-order quantiles, in beta
 _LEAST_SCATTER = 1e-3  # of the design range; the search is too coarse to tell less from none
 _PLAUSIBLE = 0.02
@@ -131,7 +132,7 @@ class Scout:
                     )
                 return values
 
-            solutions = self._run.design.minimize(margins, designs[rows], tolerance=1e-5, iterations=12)
+            solutions = self._run.design.minimize(margins, designs[rows], tolerance=1e-5, iterations=10, lengths=QUICK)
             designs[rows] = solutions.x
             survey = self._survey(responses, solutions.x)
             met = (survey.mean + optimism[rows, None] * survey.std) / survey.slope

@@ -1,0 +1,23 @@
+import pytest
+import torch
+
+import bayes_tsm as tsm
+from bayes_tsm.problem.margins import TrueMargins
+
+
+@pytest.mark.parametrize("name", tsm.benchmarks.NAMES)
+def test_brute_force_reaches_the_published_optimum(name):
+    result = tsm.solve(tsm.benchmarks.load(name), tsm.DoubleLoop(samples=2**15))
+    assert result.converged
+    assert result.cost == pytest.approx(tsm.benchmarks.OPTIMAL_COST[name], rel=2e-3)
+
+
+def test_side_impact_is_one_model_of_eleven_inputs_and_ten_outputs():
+    (model,) = TrueMargins(tsm.benchmarks.load("side_impact_90")).models
+    assert model(torch.ones(4, 11, dtype=torch.float64)).shape == (4, 10)
+    assert model.calls == 4
+
+
+def test_an_unknown_name_gets_a_suggestion():
+    with pytest.raises(tsm.ProblemError, match="did you mean 'bracket'"):
+        tsm.benchmarks.load("braket")

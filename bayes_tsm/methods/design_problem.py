@@ -7,16 +7,19 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
+from bayes_tsm.binding import bound_names
 from bayes_tsm.errors import ProblemError
-from bayes_tsm.models.binding import bound_names
 from bayes_tsm.models.formula import Formula
-from bayes_tsm.numerics import sobol
+from bayes_tsm.numerics import DTYPE, TINY, sobol, tensor
 from bayes_tsm.optim.differences import FORMULA_STEP, differenced
 from bayes_tsm.optim.minimize import FEASIBLE_DISTANCE, Solutions, minimize
 from bayes_tsm.optim.sqp import Closure
 from bayes_tsm.problem.problem import Problem
+
+_TOUCHING = 1e-4  # in the unit box
 
 
 class DesignProblem:
@@ -63,14 +66,36 @@ class DesignProblem:
         lowest, highest = self.cost_range
         return max(abs(self.cost(unit)), 0.01 * (highest - lowest))
 
-    def minimize(self, margins: Closure, starts: Tensor, *bounds: Tensor, **settings: Any) -> Solutions:
-        """Least cost with `margins` >= 0, from each start. In the solutions, `margins` precede the constraints."""
+    def closure(self, margins: Closure) -> Closure:
+        """The cost, `margins`, then the constraints."""
 
         def closure(unit: Tensor, rows: Tensor) -> Sequence[Tensor]:
             cost, *constraints = differenced(self.formulas, unit, FORMULA_STEP).unbind(-1)
             return [cost, *margins(unit, rows), *constraints]
 
-        return minimize(closure, starts, *bounds, **settings)
+        return closure
+
+    def minimize(self, margins: Closure, starts: Tensor, *bounds: Tensor, **settings: Any) -> Solutions:
+        """Least cost with `margins` >= 0, from each start."""
+        return minimize(self.closure(margins), starts, *bounds, **settings)
+
+    def prices(self, unit: Tensor, gradients: Tensor, active: Tensor) -> tuple[Tensor, float]:
+        """The Lagrange multipliers (m,) of further constraints with `gradients` (m, dimension), where `active`.
+
+        Also the share of the cost's gradient that they, the bounds and the deterministic constraints leave
+        unexplained, which is zero at an optimum.
+        """
+        with torch.enable_grad():
+            values = differenced(self.formulas, point := unit[None].clone().requires_grad_(), FORMULA_STEP)[0]
+            own = torch.cat([torch.autograd.grad(value, point, retain_graph=True)[0] for value in values])
+        identity, lengths = torch.eye(self.dimension, dtype=DTYPE), own.norm(dim=-1)
+        normals = torch.cat([gradients.nan_to_num(0, 0, 0), own[1:], identity, -identity])
+        holds = torch.cat([active, values[1:] <= _TOUCHING * lengths[1:], unit <= _TOUCHING, unit >= 1 - _TOUCHING])
+        sizes = normals.norm(dim=-1).clamp(min=TINY)
+        weights, residual = nnls((normals * holds[:, None] / sizes[:, None]).T.numpy(), own[0].numpy())
+        # What is left of rounding and sampling noise is no price.
+        weights[weights < 1e-6 * float(lengths[0])] = 0
+        return (tensor(weights) / sizes)[: len(active)], residual / max(float(lengths[0]), TINY)
 
     def _constraints_hold(self, unit: Tensor) -> Tensor:
         """(b, dimension) -> (b, constraints), to the optimizer's own tolerance."""

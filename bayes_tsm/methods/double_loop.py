@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from bayes_tsm.checks import whole
-from bayes_tsm.methods.responses import TrueResponses
+from bayes_tsm.methods.analysis import analyse
 from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.run import Method, Run
 from bayes_tsm.methods.shifted import ShiftedProblem, Trial
 from bayes_tsm.methods.sloped import descend
 from bayes_tsm.methods.tails import Tails
+from bayes_tsm.reliability.responses import TrueResponses
 from bayes_tsm.reliability.tail import ADAPTATION_POINTS
 
 _TOLERANCE, _BASINS = 0.002, 4
@@ -38,30 +39,30 @@ class DoubleLoop(Method):
         object.__setattr__(self, "starts", whole("starts", self.starts, 1))
 
     def _solve(self, run: Run) -> Result:
-        responses, aim = TrueResponses(run), torch.zeros_like(run.targets)
+        responses, aim = TrueResponses(run.margins), torch.zeros_like(run.targets)
 
-        def optimum(tails: Tails, start: Tensor, precision: float) -> Trial:
-            trial = descend(tails, start, aim, precision * _TOLERANCE, precision * 1e-5 * run.design.cost_scale(start))[
-                1
-            ]
-            run.record(trial.design, run.by_name(run.targets + trial.excess), responses.thresholds(trial.shift))
+        def optimum(tails: Tails, start: Tensor, roughness: float) -> Trial:
+            cost_change = roughness * 1e-5 * run.design.cost_scale(start)
+            _, trial = descend(tails, start, aim, roughness * _TOLERANCE, cost_change)
+            run.record(trial.design, trial.excess, responses.thresholds(trial.shift))
             return trial
 
-        rough = Tails(responses, ADAPTATION_POINTS)
+        rough = Tails(run, responses, ADAPTATION_POINTS)
         trials = [optimum(rough, start, 20) for start in self._basins(rough)]
         best = min(trials, key=lambda trial: (not trial.allowed, trial.shortfall(-20 * _TOLERANCE), trial.cost))
-        best = optimum(Tails(responses, self.samples, rough), best.design, 1)
-        indices = responses.indices(best.design, self.samples)
+        precise = Tails(run, responses, self.samples, rough)
+        best = optimum(precise, best.design, 1)
+        analysis = analyse(precise, best.design, self.samples)
         if best.out_of_reach:
-            return run.unreachable(best.design, indices, run.aimless(best.flat, best.excess))
+            return run.unreachable(best.design, analysis, run.aimless(best.flat, best.excess))
         if not best.is_settled(aim, 5 * _TOLERANCE):
             message = "The indices did not settle on their targets, as happens with a rough response. Read each beta."
-            return run.result(best.design, indices, "stalled", message)
-        return run.result(best.design, indices, "converged", "Every limit state meets its target on the true model.")
+            return run.result(best.design, analysis, "stalled", message)
+        return run.result(best.design, analysis, "converged", "Every limit state meets its target on the true model.")
 
     def _basins(self, tails: Tails) -> list[Tensor]:
         """The best distinct local optima under constant thresholds."""
-        run = tails.responses.run
+        run = tails.run
         problem = ShiftedProblem(tails, run.design.starts(self.starts, run.seed("starts")))
         trial = problem.trial(torch.zeros_like(run.targets), torch.ones_like(run.targets))
         solutions = problem.solve_each(trial.separate_shifts(0.0)[None], trial.slope, [trial.design])

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +15,7 @@ from bayes_tsm.acquisition.selection import check_criterion
 from bayes_tsm.checks import positive, switch, whole
 from bayes_tsm.errors import ProblemError, suggestion
 from bayes_tsm.frozen import FrozenDict
-from bayes_tsm.methods.responses import Responses, SurrogateResponses, TrueResponses
+from bayes_tsm.methods.analysis import analyse
 from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.run import Method, Run
 from bayes_tsm.methods.shifted import ShiftedProblem, Trial
@@ -21,8 +23,10 @@ from bayes_tsm.methods.table import interval_text
 from bayes_tsm.methods.tails import Tails
 from bayes_tsm.methods.threshold_search import PAPER_RULE, ThresholdSearch
 from bayes_tsm.problem.margins import ModelMargins
+from bayes_tsm.reliability import failed_calls
+from bayes_tsm.reliability.responses import Responses, SurrogateResponses, TrueResponses
 from bayes_tsm.surrogates.hypotheses import rescaled_kriging
-from bayes_tsm.surrogates.kriging import MAX_POINTS, MIN_POINTS, PCKriging
+from bayes_tsm.surrogates.kriging import MAX_POINTS, MIN_POINTS, PCKriging, check_inputs
 
 _SCREENING_FACTOR = 2.5  # the paper's epsilon_1
 _STARTS = 16
@@ -71,10 +75,15 @@ class DualSurrogateTSM(Method):
         object.__setattr__(self, "max_iterations", whole("max_iterations", self.max_iterations, 1))
         positive("tolerance", self.tolerance)
 
+    @property
+    def _has_surrogate(self) -> bool:
+        return self.surrogate
+
     def _solve(self, run: Run) -> Result:
         """Algorithm 4."""
-        responses = self._train_surrogate_1(run) if self.surrogate else TrueResponses(run)
-        problem = ShiftedProblem(Tails(responses, _TAIL_SAMPLES), run.design.starts(_STARTS, run.seed("starts")))
+        responses = self._train_surrogate_1(run) if self.surrogate else TrueResponses(run.margins)
+        tails = Tails(run, responses, _TAIL_SAMPLES)
+        problem = ShiftedProblem(tails, run.design.starts(_STARTS, run.seed("starts")))
         unshifted = problem.trial(torch.zeros_like(run.targets), torch.ones_like(run.targets))
         aim = torch.full_like(run.targets, self.tolerance / 2)
         search = ThresholdSearch(problem, unshifted, aim, self.tolerance / 2)
@@ -87,59 +96,63 @@ class DualSurrogateTSM(Method):
             if search.settled or search.infeasible:
                 break
             search.step(self.joint, self.criterion)
-        return self._conclude(responses, search)
+        return self._conclude(tails, search)
 
     def _train_surrogate_1(self, run: Run) -> Responses:
         counts = self._counts(run)
         points = {
-            model: model.space.sobol_inputs(count, model.radius, run.seed("training", model.names))
+            model: model.space.filling_inputs(count, model.radius, run.seed("training", model.names))
             for model, count in counts.items()
         }
-        values = run.margins.evaluate(points)
+        found = run.margins.evaluate(points)
         run.show("training surrogate 1")
-        fit = rescaled_kriging if self.rescale else PCKriging.fit
-        surrogates = {
-            name: fit(points[model], column, model.bounds)
-            for model in counts
-            for name, column in zip(model.names, values[model].T, strict=True)
-        }
-        return SurrogateResponses(run, surrogates)
+        surrogates = {}
+        for model in counts:
+            x, margins = map(torch.cat, zip((points[model], found[model]), run.earlier.at_start(model), strict=True))
+            rows = np.sort(np.unique(x.numpy(), axis=0, return_index=True)[1])[:MAX_POINTS]
+            fit = partial(rescaled_kriging if self.rescale else PCKriging.fit, bounds=model.bounds)
+            for name, column in zip(model.names, margins[rows].T, strict=True):
+                surrogates[name] = failed_calls.fitted(model, x[rows], column, fit)
+        return SurrogateResponses(run.margins, surrogates)
 
     def _counts(self, run: Run) -> dict[ModelMargins, int]:
-        if isinstance(self.samples, int):
-            return dict.fromkeys(run.margins.models, self.samples)
-        for name in self.samples:
-            if name not in run.names:
-                raise ProblemError(f"samples names {name!r}, which is no limit state; {suggestion(name, run.names)}")
-        counts = {model: max(self.samples.get(name, 0) for name in model.names) for model in run.margins.models}
-        for model, count in counts.items():
-            if not count:
-                raise ProblemError(f"samples gives no count for limit state {model.names[0]!r}")
+        names = [event.name for event in run.events]
+        samples = dict.fromkeys(names, self.samples) if isinstance(self.samples, int) else self.samples
+        for name in samples:
+            if name not in names:
+                raise ProblemError(f"samples names {name!r}, which is no limit state; {suggestion(name, names)}")
+        counts = {}
+        for model in run.margins.models:
+            check_inputs(len(model.space.names), f"the model of {model.port.label}")
+            served = [event.name for event in run.events if model in run.margins.models_of(event)]
+            counts[model] = max(samples.get(name, 0) for name in served)
+            if not counts[model]:
+                raise ProblemError(f"samples gives no count for limit state {served[0]!r}")
         return counts
 
-    def _conclude(self, responses: Responses, search: ThresholdSearch) -> Result:
-        run, best = responses.run, search.best
-        indices = responses.indices(best.design, _FINAL_SAMPLES)
+    def _conclude(self, tails: Tails, search: ThresholdSearch) -> Result:
+        run, best = tails.run, search.best
+        analysis = analyse(tails, best.design, _FINAL_SAMPLES)
         doubts = [
-            f"{name!r} ({interval_text((index.low, index.high))}; target {run.margins.targets[name]:.3f})"
-            for name, index in indices.items()
-            if index.low < run.margins.targets[name] - _TRUSTED_SHORTFALL
+            f"{event.name!r} ({interval_text(index.interval)}; target {event.target:.3f})"
+            for event in run.events
+            if (index := analysis.indices[event.name]).low < event.target - _TRUSTED_SHORTFALL
         ]
         advice = "Train on more samples, or check the design with assess."
         doubt = f"Do not trust this design: the 95% interval of beta is too wide for {', '.join(doubts)}. {advice}"
         if search.settled and doubts:
-            return run.result(best.design, indices, "uncertain", doubt)
+            return run.result(best.design, analysis, "uncertain", doubt)
         if search.settled:
             source = "surrogate 1, which no further model call has checked" if self.surrogate else "the true model"
-            return run.result(best.design, indices, "converged", f"Every limit state meets its target on {source}.")
+            return run.result(best.design, analysis, "converged", f"Every limit state meets its target on {source}.")
         if search.infeasible and best.out_of_reach:
             note = "This rests on surrogate 1; more samples may change it." if self.surrogate else ""
-            return run.unreachable(best.design, indices, run.aimless(best.flat, best.excess), note)
+            return run.unreachable(best.design, analysis, run.aimless(best.flat, best.excess), note)
         found = "the cheapest that met the targets" if search.is_safe(best) else "the closest, and is not safe"
         message = (
             f"The thresholds did not settle. The design shown is {found}. Try more iterations or a wider tolerance."
         )
-        return run.result(best.design, indices, "stalled", f"{message} {doubt}" if doubts else message)
+        return run.result(best.design, analysis, "stalled", f"{message} {doubt}" if doubts else message)
 
 
 def _sample_count(name: str, value: object) -> int:

@@ -12,10 +12,13 @@ from bayes_tsm.methods.table import result_table
 from bayes_tsm.numerics import pf_of
 
 
+def _frozen(value: object) -> object:
+    return FrozenDict({name: _frozen(item) for name, item in value.items()}) if isinstance(value, Mapping) else value
+
+
 def _freeze(record: Iteration | Result) -> None:
     for field in fields(record):
-        if isinstance(value := getattr(record, field.name), Mapping):
-            object.__setattr__(record, field.name, FrozenDict(value))
+        object.__setattr__(record, field.name, _frozen(getattr(record, field.name)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,17 +44,32 @@ class Iteration:
 class Result:
     """A design with its reliability. Printing it gives a table.
 
-    `beta_interval` holds 95% intervals, or None where a method has none. `calls` counts true model calls.
-    `status` is "converged", "uncertain" (converged on a surrogate that is too rough to trust), "infeasible",
-    "budget" or "stalled"; `message` says what that means and what to do next.
+    status: "converged"; "uncertain" (converged on a surrogate too rough to trust); "deterministic" (optimal at
+        the means, and not safe); or, with `converged` False, "infeasible", "budget" or "stalled". `message` says
+        what that means and what to do next.
+    beta_interval: 95% intervals, or None where a method has none.
+    beta_basis: where the indices come from: "surrogate", "simulation" or "first-order".
+    beta_spread: for limit states with inferred inputs, where beta would lie (95%) if their parameters were known.
+    binding: the limit states that hold the design where it is, or that it misses.
+    cost_per_beta: what one more unit of beta would cost, to first order; infinite where the target is missed.
+    importance: by limit state, each random input's share in its failure, largest first.
+    calls: the true model calls of this study, whether made now or replayed from its journal; `failed_calls` of
+        them failed. `reused_calls` came on top, from other studies or a table.
     """
 
     design: Mapping[str, float]
     cost: float
     beta: Mapping[str, float]
     beta_interval: Mapping[str, tuple[float, float] | None]
+    beta_basis: str
+    beta_spread: Mapping[str, tuple[float, float]]
     target_beta: Mapping[str, float]
+    binding: tuple[str, ...]
+    cost_per_beta: Mapping[str, float]
+    importance: Mapping[str, Mapping[str, float]]
     calls: int
+    failed_calls: int
+    reused_calls: int
     converged: bool
     status: str
     message: str

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from bayes_tsm.methods.design_problem import DesignProblem
 from bayes_tsm.methods.result import Iteration, Result
 from bayes_tsm.numerics import child_seed, tensor
+from bayes_tsm.problem.earlier import EarlierRuns
 from bayes_tsm.problem.margins import TrueMargins
 from bayes_tsm.problem.problem import Problem
-from bayes_tsm.reliability.index import Index
+
+if TYPE_CHECKING:
+    from bayes_tsm.methods.analysis import Analysis
+
+BINDING = 0.06  # in beta; how near its target a limit state must be to hold the design
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,32 +30,39 @@ class Method(ABC):
     @abstractmethod
     def _solve(self, run: Run) -> Result: ...
 
+    @property
+    def _has_surrogate(self) -> bool:
+        return False
+
 
 class Run:
-    """The design problem, the counted true margins, the seed, the history and the progress bar."""
+    """The design problem, the counted true margins, the seed and the history."""
 
-    def __init__(self, problem: Problem, method: Method, seed: int, bar: tqdm) -> None:
+    def __init__(self, problem: Problem, method: Method, seed: int) -> None:
         self.design = DesignProblem(problem)
-        self.margins = TrueMargins(problem, on_calls=bar.update)
-        self.names = tuple(self.margins.targets)
-        self.targets = tensor(list(self.margins.targets.values()))
-        self._method, self._seed, self._bar = type(method).__name__, seed, bar
+        self.margins = TrueMargins(problem)
+        self.earlier = EarlierRuns(self.margins)
+        self.events = self.margins.events
+        self.targets = tensor([event.target for event in self.events])
+        self.show: Callable[[str], object] = lambda activity: None
+        self._method, self._seed = type(method).__name__, seed
         self._history: list[Iteration] = []
 
     def seed(self, *purpose: object) -> int:
         return child_seed(self._seed, *purpose)
 
-    def show(self, activity: str) -> None:
-        self._bar.set_postfix_str(activity)
+    def by_name(self, values: Tensor) -> dict[str, float]:
+        return {event.name: value for event, value in zip(self.events, values.tolist(), strict=True)}
 
     def record(
         self,
         unit: Tensor,
-        beta: Mapping[str, float],
-        thresholds: Mapping[str, float],
+        excess: Tensor | None = None,
+        thresholds: Mapping[str, float] | None = None,
         intervals: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
-        cost = self.design.cost(unit)
+        """Add a step to the history; `excess` (m,) is beta - target, where the method knows it."""
+        cost, beta = self.design.cost(unit), {} if excess is None else self.by_name(self.targets + excess)
         self._history.append(
             Iteration(
                 calls=self.margins.calls,
@@ -57,40 +70,44 @@ class Run:
                 design=self.design.named(unit),
                 beta=beta,
                 beta_interval={name: (intervals or {}).get(name) for name in beta},
-                thresholds=thresholds,
+                thresholds=thresholds or {},
             )
         )
         self.show(f"iteration {len(self._history)}, cost {cost:.6g}")
 
-    def by_name(self, values: Tensor) -> dict[str, float]:
-        return dict(zip(self.names, values.tolist(), strict=True))
-
-    def result(self, unit: Tensor, indices: Mapping[str, Index], status: str, message: str) -> Result:
+    def result(self, unit: Tensor, analysis: Analysis, status: str, message: str) -> Result:
+        near, short = analysis.excess.abs() <= BINDING, analysis.excess < -BINDING
+        prices = self.by_name(self.design.prices(unit, analysis.gradients, near)[0].masked_fill(short, math.inf))
+        failed = sum(model.port.failures for model in self.margins.models)
         return Result(
             design=self.design.named(unit),
             cost=self.design.cost(unit),
-            beta={name: index.beta for name, index in indices.items()},
-            beta_interval={name: (index.low, index.high) for name, index in indices.items()},
-            target_beta=self.margins.targets,
+            beta={name: index.beta for name, index in analysis.indices.items()},
+            beta_interval={name: index.interval for name, index in analysis.indices.items()},
+            beta_basis=analysis.basis,
+            beta_spread=analysis.spread,
+            target_beta=self.by_name(self.targets),
+            binding=tuple(name for name, price in prices.items() if price > 0),
+            cost_per_beta=prices,
+            importance=analysis.importance,
             calls=self.margins.calls,
-            converged=status in ("converged", "uncertain"),
+            failed_calls=failed,
+            reused_calls=self.earlier.reused,
+            converged=status in ("converged", "uncertain", "deterministic"),
             status=status,
-            message=message,
+            message=message + (f" {failed:,} of the model calls failed." if failed else ""),
             method=self._method,
             seed=self._seed,
             history=tuple(self._history),
         )
 
-    def unreachable(
-        self, unit: Tensor, indices: Mapping[str, Index], aimless: Sequence[str] = (), note: str = ""
-    ) -> Result:
+    def unreachable(self, unit: Tensor, analysis: Analysis, aimless: Sequence[str] = (), note: str = "") -> Result:
         """The result for the nearest miss. A limit state in `aimless` gave no direction, so a design may yet exist."""
-        targets = self.margins.targets
         causes = [f"constraint {name!r} cannot be met" for name in self.design.broken_constraints(unit)]
         causes += [
-            f"the best beta within reach for {name!r} is {index.beta:.2f}, against a target of {targets[name]:.2f}"
-            for name, index in indices.items()
-            if index.beta < targets[name] - 0.01
+            f"the best beta within reach for {event.name!r} is {beta:.2f}, against a target of {event.target:.2f}"
+            for event in self.events
+            if not (beta := analysis.indices[event.name].beta) >= event.target - 0.01
         ]
         advice = "Widen the bounds, reduce the scatter or lower the target."
         if aimless:
@@ -99,9 +116,9 @@ class Run:
             f"No design within the bounds was found to meet every target: {'; '.join(causes) or 'they conflict'}. "
             f"The design shown comes closest and is not safe. {advice} {note}"
         )
-        return self.result(unit, indices, "stalled" if aimless else "infeasible", message.strip())
+        return self.result(unit, analysis, "stalled" if aimless else "infeasible", message.strip())
 
     def aimless(self, flat: Tensor, excess: Tensor) -> list[str]:
         """The failing limit states whose margin ignores even its random inputs, like a step."""
-        failing = zip(self.names, (flat & (excess < 0)).tolist(), strict=True)
-        return [name for name, fails in failing if fails and self.margins.model_of[name].space.dimension]
+        failing = zip(self.events, (flat & (excess < 0)).tolist(), strict=True)
+        return [event.name for event, fails in failing if fails and event.space.dimension]

@@ -73,7 +73,7 @@ class ShiftedProblem:
             shift = shifts[rows // len(starts)]
             return [(margin - shift[:, i]) / scale[i] for i, margin in enumerate(self._margins(unit))]
 
-        design = self.tails.responses.run.design
+        design = self.tails.run.design
         return design.minimize(margins, starts.repeat(len(shifts), 1), *self._bounds())
 
     def trials(self, shifts: Tensor, scale: Tensor, solutions: Solutions, precise: bool = True) -> list[Trial]:

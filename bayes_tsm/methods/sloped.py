@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from bayes_tsm.methods.shifted import ShiftedProblem, Trial
-from bayes_tsm.methods.tails import Quantiles, Tails
-from bayes_tsm.numerics import TINY, normal_pdf
+from bayes_tsm.methods.tails import Tails
 
 _FIRST_RADIUS, _MAX_STEPS = 0.1, 25
 
@@ -25,10 +24,7 @@ class SlopedProblem(ShiftedProblem):
         super().__init__(tails, anchor[None])
         self.anchor, self.radius = anchor, radius
         self.quantiles = tails.quantiles(anchor)
-        with torch.enable_grad():
-            copies = anchor.repeat(len(self.quantiles.value), 1).requires_grad_()
-            (gradients,) = torch.autograd.grad(_quantile_stand_ins(tails, self.quantiles, copies).sum(), copies)
-        self._slopes = self.quantiles.gradients - gradients
+        self._slopes = self.quantiles.gradients - tails.gradients(anchor)
 
     def shifts(self, aim: Tensor) -> Tensor:
         """The thresholds (m,) that put each index `aim` above its target, to first order."""
@@ -42,17 +38,6 @@ class SlopedProblem(ShiftedProblem):
         return (self.anchor - self.radius).clamp(min=0), (self.anchor + self.radius).clamp(max=1)
 
 
-def _quantile_stand_ins(tails: Tails, quantiles: Quantiles, designs: Tensor) -> Tensor:
-    """Functions (m,) with the quantiles' gradients: dq/dd = E[dg/dd | g = q] (Hong, 2009)."""
-    values = []
-    for i, (name, tail) in enumerate(zip(tails.responses.run.names, quantiles.tails, strict=True)):
-        distance = ((tail.value - quantiles.value[i]) / quantiles.slope[i]).abs()
-        nearest = distance.topk(max(len(distance) // 8, 1), largest=False)
-        weight = tail.weight[nearest.indices] * normal_pdf(2.5 * nearest.values / nearest.values.max().clamp(min=TINY))
-        values.append(tails.responses.average(name, designs[i], tail.u[nearest.indices], weight / weight.sum()))
-    return torch.stack(values)
-
-
 def descend(
     tails: Tails, start: Tensor, aim: Tensor, tolerance: float, cost_change: float
 ) -> tuple[SlopedProblem, Trial]:
@@ -61,7 +46,7 @@ def descend(
     A trust-region method with an l1 merit function and a second-order correction (Nocedal and Wright, Numerical
     Optimization, chapter 18). Returns the last problem and its solution.
     """
-    design = tails.responses.run.design
+    design = tails.run.design
     problem, least_price = SlopedProblem(tails, start, _FIRST_RADIUS), 0.02 * design.cost_scale(start)
     for _ in range(_MAX_STEPS):
         anchor, scale, shift = problem.anchor, problem.quantiles.slope, problem.shifts(aim)

@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
-from bayes_tsm.methods.responses import Responses
-from bayes_tsm.numerics import TINY, tensor
+from bayes_tsm.methods.run import Run
+from bayes_tsm.numerics import TINY, normal_pdf, tensor
+from bayes_tsm.problem.events import Event
 from bayes_tsm.reliability.proposal import Noise, Proposal
+from bayes_tsm.reliability.responses import Responses
 from bayes_tsm.reliability.tail import ADAPTATION_POINTS, Tail, adapted
 
 # A margin without scatter has no index. It is given the scatter of this share of the design range, and is kept
@@ -41,36 +44,34 @@ class Tails:
     there and a tolerance far below their sampling error can be met.
     """
 
-    def __init__(self, responses: Responses, samples: int, previous: Tails | None = None) -> None:
-        self.responses, run = responses, responses.run
-        self._targets = run.margins.targets
-        self.noise: dict[str, Noise] = {}
-        self.proposals: dict[str, Proposal] = {}
-        for name, target in self._targets.items():
-            dimension = responses.dimension(name)
-            self.noise[name] = Noise.draw(samples, dimension, run.seed("tail", name))
-            fresh = Proposal.sphere(dimension, max(target, 1.0), run.seed("scouts", name))
-            self.proposals[name] = previous.proposals[name] if previous else fresh
-        self._fitted_at: dict[str, Tensor] = {}
+    def __init__(self, run: Run, responses: Responses, samples: int, previous: Tails | None = None) -> None:
+        self.run, self.responses = run, responses
+        self.noise: dict[Event, Noise] = {}
+        self.proposals: dict[Event, Proposal] = {}
+        for event in run.events:
+            self.noise[event] = Noise.draw(samples, event.space.dimension, run.seed("tail", event.name))
+            fresh = Proposal.sphere(event.space.dimension, max(event.target, 1.0), run.seed("scouts", event.name))
+            self.proposals[event] = previous.proposals[event] if previous else fresh
+        self._fitted_at: dict[Event, Tensor] = {}
         self._latest: tuple[Tensor, Quantiles] | None = None
 
-    def tail(self, name: str, unit: Tensor, precise: bool = True) -> Tail:
-        margin, target, noise = partial(self.responses.margin, name, unit), self._targets[name], self.noise[name]
-        if name not in self._fitted_at or (unit - self._fitted_at[name]).abs().max() > 0.01:
-            proposal = self.proposals[name]
-            self.proposals[name] = adapted(margin, proposal, noise, lambda tail: tail.quantile(target), target + 2)
-            self._fitted_at[name] = unit
-        rough = Tail.of(margin, self.proposals[name], noise.first(ADAPTATION_POINTS))
+    def tail(self, event: Event, unit: Tensor, precise: bool = True) -> Tail:
+        margin, target, noise = partial(self.responses.margin, event, unit), event.target, self.noise[event]
+        if event not in self._fitted_at or (unit - self._fitted_at[event]).abs().max() > 0.01:
+            proposal = self.proposals[event]
+            self.proposals[event] = adapted(margin, proposal, noise, lambda tail: tail.quantile(target), target + 2)
+            self._fitted_at[event] = unit
+        rough = Tail.of(margin, self.proposals[event], noise.first(ADAPTATION_POINTS))
         # More digits matter only near the target.
         if precise and len(noise.choice) > ADAPTATION_POINTS and abs(rough.quantile(target)) < rough.slope(target):
-            return Tail.of(margin, self.proposals[name], noise)
+            return Tail.of(margin, self.proposals[event], noise)
         return rough
 
     def quantiles(self, unit: Tensor, precise: bool = True) -> Quantiles:
         if precise and self._latest is not None and unit.equal(self._latest[0]):
             return self._latest[1]
-        tails = [self.tail(name, unit, precise) for name in self._targets]
-        pairs = list(zip(tails, self._targets.values(), strict=True))
+        tails = [self.tail(event, unit, precise) for event in self.run.events]
+        pairs = list(zip(tails, self.run.targets.tolist(), strict=True))
         value = tensor([tail.quantile(target) for tail, target in pairs])
         slope = tensor([tail.slope(target) for tail, target in pairs])
         at_means, gradients = self.responses.linearized(unit)
@@ -79,3 +80,15 @@ class Tails:
         quantiles = Quantiles(tails, value - FLAT_ROOM * lacking, slope + lacking, lacking > slope, at_means, gradients)
         self._latest = (unit, quantiles) if precise else None
         return quantiles
+
+    def gradients(self, unit: Tensor) -> Tensor:
+        """Of the quantiles, (m, n_design): dq/dd = E[dg/dd | g = q] (Hong, 2009)."""
+        gradients: list[Tensor] = []
+        for event, tail in zip(self.run.events, self.quantiles(unit).tails, strict=True):
+            distances, rows = (tail.value - tail.quantile(event.target)).abs().topk(len(tail.value) // 8, largest=False)
+            weight = tail.weight[rows] * normal_pdf(2.5 * distances / distances.max().clamp(min=TINY))
+            with torch.enable_grad():
+                design = unit.clone().requires_grad_()
+                average = self.responses.average(event, design, tail.u[rows], weight / weight.sum())
+                gradients += torch.autograd.grad(average, design)
+        return torch.stack(gradients)

@@ -19,7 +19,7 @@ class ThresholdSearch:
 
     def __init__(self, problem: ShiftedProblem, first: Trial, aim: Tensor, tolerance: float) -> None:
         self._problem, self._aim, self._tolerance = problem, aim, tolerance
-        self._run = problem.tails.responses.run
+        self._run = problem.tails.run
         self.latest, self.trials = first, [first]
         self.active = list(range(len(aim)))
         self._trust_surrogate = True
@@ -88,7 +88,7 @@ class ThresholdSearch:
         self._fruitless = 0 if self.latest.feasible else self._fruitless + 1
         self._run.record(
             self.latest.design,
-            self._run.by_name(self._run.targets + self.latest.excess),
+            self.latest.excess,
             self._problem.tails.responses.thresholds(self.latest.shift),
         )
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.numerics import tensor
-from bayes_tsm.variables.space import InputSpace
+from bayes_tsm.variables.space import Space
 
 
 class Formula:
@@ -21,7 +21,7 @@ class Formula:
     a whole batch gives what the points give one by one.
     """
 
-    def __init__(self, function: Callable[..., Any], space: InputSpace, label: str, probes: Tensor) -> None:
+    def __init__(self, function: Callable[..., Any], space: Space, label: str, probes: Tensor) -> None:
         self._function, self._space, self._label = function, space, label
         self._takes_tensors = self._takes_batches = False
         try:

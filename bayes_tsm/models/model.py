@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from bayes_tsm.checks import switch
-from bayes_tsm.errors import ProblemError
+from bayes_tsm.checks import switch, whole
+from bayes_tsm.errors import ProblemError, suggestion
+
+POLICIES = ("stop", "retry", "skip", "fail")
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,20 +18,31 @@ class Model:
 
     `function` gets, by keyword, the variables that its parameters (or `inputs`) name: float64 arrays of shape
     (n,), or floats if `vectorized` is False. It returns one response, or a dict of them to be picked with
-    `model["name"]`.
+    `model["name"]`. It is None for a model that is run by hand through a `Study`.
+
+    `on_failure` says what an exception, a time-out or a response that is no finite number leads to:
+    "stop" raises `ModelError` with the inputs; "retry" runs the point up to `retries` more times and then stops;
+    "skip" leaves it out of surrogate 1 and steers away; "fail" counts it as a failure of its limit states.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., Any] | None
     _: KW_ONLY
     inputs: Sequence[str] | None = None
     vectorized: bool = True
+    on_failure: str = "stop"
+    retries: int = 2
 
     __iter__ = None  # or __getitem__ would make iteration endless
 
     def __post_init__(self) -> None:
-        if not callable(self.function):
+        if self.function is None and self.inputs is None:
+            raise ProblemError("a Model without a function needs its inputs")
+        if self.function is not None and not callable(self.function):
             raise ProblemError(f"a Model needs a function, not {self.function!r}")
         switch("vectorized", self.vectorized)
+        whole("retries", self.retries, 1)
+        if self.on_failure not in POLICIES:
+            raise ProblemError(f"unknown on_failure {self.on_failure!r}; {suggestion(self.on_failure, POLICIES)}")
         if self.inputs is not None:
             if isinstance(self.inputs, str) or not isinstance(self.inputs, Iterable):
                 raise ProblemError(f"inputs must be a list of variable names, not {self.inputs!r}")
@@ -39,6 +52,10 @@ class Model:
         if not isinstance(name, str):
             raise ProblemError(f"a model's outputs are picked by name, not by {name!r}")
         return Output(self, name)
+
+    @property
+    def _tolerates_failure(self) -> bool:
+        return self.on_failure in ("skip", "fail")
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 from bayes_tsm.numerics import tensor
 from bayes_tsm.optim.sqp import CAREFUL, BatchedSQP, Closure
 
-FEASIBLE_DISTANCE = 1e-6
+FEASIBLE_DISTANCE, MAX_STEP = 1e-6, 0.3
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,11 @@ class Solutions:
     distance: Tensor  # (b, m): first-order distance to each constraint's boundary, negative where violated
     multipliers: Tensor  # (b, m): the rise in the objective per unit of each constraint
     stationary: Tensor  # (b,): the KKT conditions hold
+
+    @classmethod
+    def of(cls, optimizer: BatchedSQP, x: Tensor) -> Solutions:
+        objective, constraints = optimizer.values[:, 0], optimizer.values[:, 1:]
+        return cls(x, objective, constraints, optimizer.distance, optimizer.multipliers, optimizer.stationary)
 
     @property
     def feasible(self) -> Tensor:
@@ -54,17 +59,15 @@ def minimize(
     *,
     tolerance: float = 1e-9,
     iterations: int = 80,
-    max_step: float = 0.3,
     lengths: Sequence[Tensor] = CAREFUL,
 ) -> Solutions:
     """Run `BatchedSQP` from each row of `starts` (b, n). The step limit keeps each start in its own basin."""
     low, high = tensor(lower), tensor(upper)
     x = starts.detach().clamp(low, high)
-    optimizer = BatchedSQP(x, low, high, tolerance, max_step, lengths)
+    optimizer = BatchedSQP(x, low, high, tolerance, MAX_STEP, lengths)
     optimizer.begin(closure)
     for _ in range(iterations):
         optimizer.step(closure)
         if not optimizer.running.any():
             break
-    objective, constraints = optimizer.values[:, 0], optimizer.values[:, 1:]
-    return Solutions(x, objective, constraints, optimizer.distance, optimizer.multipliers, optimizer.stationary)
+    return Solutions.of(optimizer, x)

@@ -14,7 +14,9 @@ Closure = Callable[[Tensor, Tensor], Sequence[Tensor]]
 """(points (k, n), their rows in the batch (k,)) -> the objective, then each constraint; all (k,)."""
 
 CAREFUL = (tensor([1.0]), tensor([0.5, 0.25, 0.1]), tensor([3e-2, 1e-2, 2e-3, 3e-4]))
-"""Step lengths in groups that are tried together, for points that cost model calls."""
+"""Step lengths in groups that are tried together, so that a hard row holds up its batch only twice."""
+FRUGAL = tuple(tensor([0.35**power]) for power in range(7))
+"""One at a time, for the fewest model calls."""
 QUICK = (tensor([1.0, 0.4, 0.12, 0.03]),)
 """One group, for a rough search where evaluating a batch costs no more than evaluating a point."""
 

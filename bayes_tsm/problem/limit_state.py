@@ -14,27 +14,12 @@ from bayes_tsm.models.model import Model, Output
 from bayes_tsm.numerics import beta_of
 
 
-@dataclass(frozen=True)
-class LimitState:
-    """Safe while lower <= response <= upper; with no bound, while response >= 0.
+class Targeted:
+    """Has a reliability target, stated in one of three ways."""
 
-    `response` is a function, a `Model` or `model["output"]`. The target is one of `beta`, `pf` = Phi(-beta)
-    and `reliability` = 1 - pf. `Problem` checks the values, because it knows the limit state's name.
-    """
-
-    response: Callable[..., Any] | Model | Output
-    _: KW_ONLY
-    lower: float | None = None
-    upper: float | None = None
-    beta: float | None = None
-    pf: float | None = None
-    reliability: float | None = None
-
-    def _check_bounds(self) -> None:
-        given = {"lower": self.lower, "upper": self.upper}
-        bounds = [finite(name, value) for name, value in given.items() if value is not None]
-        if len(bounds) == 2 and bounds[0] >= bounds[1]:
-            raise ProblemError(f"lower ({bounds[0]:g}) must be below upper ({bounds[1]:g})")
+    beta: float | None
+    pf: float | None
+    reliability: float | None
 
     def _target(self) -> float:
         """The target as an index."""
@@ -55,6 +40,29 @@ class LimitState:
         if not 0.5 <= value < 1:
             raise ProblemError(f"reliability is a probability of at least 0.5 and below 1, not {value:g}")
         return beta_of(1 - value)
+
+
+@dataclass(frozen=True)
+class LimitState(Targeted):
+    """Safe while lower <= response <= upper; with no bound, while response >= 0.
+
+    `response` is a function, a `Model` or `model["output"]`. The target is one of `beta`, `pf` = Phi(-beta)
+    and `reliability` = 1 - pf. `Problem` checks the values, because it knows the limit state's name.
+    """
+
+    response: Callable[..., Any] | Model | Output
+    _: KW_ONLY
+    lower: float | None = None
+    upper: float | None = None
+    beta: float | None = None
+    pf: float | None = None
+    reliability: float | None = None
+
+    def _check_bounds(self) -> None:
+        given = {"lower": self.lower, "upper": self.upper}
+        bounds = [finite(name, value) for name, value in given.items() if value is not None]
+        if len(bounds) == 2 and bounds[0] >= bounds[1]:
+            raise ProblemError(f"lower ({bounds[0]:g}) must be below upper ({bounds[1]:g})")
 
     def _margin(self, response: Tensor) -> Tensor:
         """Negative exactly where the response fails.

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import torch
 
 from bayes_tsm.checks import whole
 from bayes_tsm.errors import ProblemError, ReliabilityWarning
+from bayes_tsm.models.evaluator import Evaluator
 from bayes_tsm.problem.margins import TrueMargins
 from bayes_tsm.problem.problem import Problem
 from bayes_tsm.reliability.estimate import Estimate, Estimator
@@ -14,7 +19,12 @@ from bayes_tsm.reliability.monte_carlo import MonteCarlo
 
 
 def assess(
-    problem: Problem, design: Mapping[str, float], method: Estimator | None = None, *, seed: int = 0
+    problem: Problem,
+    design: Mapping[str, float],
+    method: Estimator | None = None,
+    *,
+    seed: int = 0,
+    executor: Executor | None = None,
 ) -> dict[str, Estimate]:
     """The reliability of `design` on the true model, by limit state. The default method is `MonteCarlo()`.
 
@@ -25,9 +35,14 @@ def assess(
     method = MonteCarlo() if method is None else method
     if not isinstance(method, Estimator):
         raise ProblemError(f"the method of assess must be an estimator such as MonteCarlo(), not {method!r}")
-    values = problem._variables.design_tensor(design)
-    estimates = method._estimate(TrueMargins(problem), values, whole("seed", seed, 0))
-    for name, estimate in estimates.items():
+    margins = TrueMargins(problem, problem._variables.fixed_at(design))
+    margins.evaluator = Evaluator(executor)
+    with torch.no_grad():
+        estimates = method._estimate(margins, whole("seed", seed, 0))
+    for event in margins.events:
+        ports, estimate = [model.port for model in margins.models_of(event)], estimates[event.name]
+        calls, failed = sum(port.calls for port in ports), sum(port.failures for port in ports)
+        estimates[event.name] = replace(estimate, calls=calls, failed_calls=failed)
         if not estimate.converged:
-            warnings.warn(f"limit state {name!r}: {estimate.message}", ReliabilityWarning, stacklevel=2)
+            warnings.warn(f"limit state {event.name!r}: {estimate.message}", ReliabilityWarning, stacklevel=2)
     return estimates

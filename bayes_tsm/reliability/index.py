@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from bayes_tsm.numerics import child_seed, tensor
-from bayes_tsm.reliability.posterior import Doubt, PathDraws
+from bayes_tsm.numerics import child_seed
+from bayes_tsm.reliability.posterior import Doubt, Local, PathDraws
 from bayes_tsm.reliability.proposal import Noise, Proposal
-from bayes_tsm.reliability.tail import Margin, Tail, adapted
-from bayes_tsm.surrogates.base import Surrogate
+from bayes_tsm.reliability.tail import ADAPTATION_POINTS, Margin, Tail, adapted
 
 BEYOND_TARGET = 4.0
 """An index is resolved this far above its target. Further out, inputs would leave the model's range."""
 
-_LOWEST = -6.0
-_BOUNDS = tensor([0.025, 0.975])
+LOWEST = -6.0
 
 
 @dataclass(frozen=True)
@@ -26,49 +23,84 @@ class Index:
     """beta with its 95% interval. Beyond what was resolved, beta is a bound and the interval is open."""
 
     beta: float
-    low: float
-    high: float
+    interval: tuple[float, float] | None
+
+    @property
+    def low(self) -> float:
+        return self.beta if self.interval is None else self.interval[0]
+
+    @property
+    def high(self) -> float:
+        return self.beta if self.interval is None else self.interval[1]
+
+    @classmethod
+    def within_reach(cls, beta: float, low: float, high: float, target: float) -> Index:
+        highest = target + BEYOND_TARGET
+        low = -math.inf if low <= LOWEST else min(low, highest)
+        return cls(min(max(beta, LOWEST), highest), (low, math.inf if high >= highest else max(high, LOWEST)))
+
+
+@dataclass(frozen=True)
+class RareSide:
+    """An importance density on whichever of failure (`sign` 1) and survival (`sign` -1) is the rare event."""
+
+    margin: Margin
+    sign: float
+    proposal: Proposal
+
+    @classmethod
+    def find(cls, margin: Margin, dimension: int, guess: float, reach: float, seed: int) -> RareSide:
+        """`guess` is the index that is expected, and `reach` the highest to look for."""
+        noise = Noise.draw(ADAPTATION_POINTS, dimension, child_seed(seed, "search"))
+        bulk = Tail.of(margin, Proposal.sphere(dimension, 0.0, 0), noise.first(256))
+        sign, reach = (-1.0, -LOWEST) if bulk.probability()[0] > 0.75 else (1.0, reach)
+        start = Proposal.sphere(dimension, max(guess, 1.0), child_seed(seed, "scouts"))
+        return cls(margin, sign, start)._adapted(noise, reach)
+
+    def _adapted(self, noise: Noise, reach: float) -> RareSide:
+        return replace(self, proposal=adapted(self._signed, self.proposal, noise, lambda tail: 0.0, reach + 0.5))
+
+    def scouted_again(self, reach: float, seed: int) -> RareSide:
+        """A region that hid behind another on the way out shows on a sphere just beyond the one found."""
+        radius, dimension = float(self.proposal.centres.norm(dim=-1).min()) + 0.5, self.proposal.centres.shape[-1]
+        scouts = Proposal.sphere(dimension, radius, child_seed(seed, "more scouts"), pairs=32).scouts
+        wide = replace(self, proposal=replace(self.proposal, scouts=scouts, scout_share=0.7))
+        for turn in range(2):
+            wide = wide._adapted(Noise.draw(ADAPTATION_POINTS, dimension, child_seed(seed, "again", turn)), reach)
+        return replace(wide, proposal=replace(wide.proposal, scout_share=self.proposal.scout_share))
+
+    def _signed(self, u: Tensor) -> Tensor:
+        return self.sign * self.margin(u)
+
+    def sample(self, noise: Noise) -> Tail:
+        """The rare event is {value < 0}."""
+        return Tail.of(self._signed, self.proposal, noise)
+
+    def beta(self, tail: Tail) -> tuple[float, float]:
+        """The index of failure and its standard error."""
+        beta, error = tail.beta()
+        return self.sign * beta, error
 
 
 def sampled_index(margin: Margin, dimension: int, target: float, samples: int, seed: int) -> Index:
     """By importance sampling on `margin`; the interval is the sampling error."""
-    _, _, beta, error = _sampled(margin, dimension, target, samples, seed)
-    return _limited(beta, beta - 1.96 * error, beta + 1.96 * error, target)
+    side = RareSide.find(margin, dimension, target, target + BEYOND_TARGET, seed)
+    beta, error = side.beta(side.sample(Noise.draw(samples, dimension, child_seed(seed, "points"))))
+    return Index.within_reach(beta, beta - 1.96 * error, beta + 1.96 * error, target)
 
 
-def surrogate_index(
-    surrogate: Surrogate, inputs: Callable[[Tensor], Tensor], dimension: int, target: float, samples: int, seed: int
-) -> Index:
-    """The index of the surrogate's mean; the interval carries its posterior and the sampling error."""
-    proposal, tail, beta, error = _sampled(
-        lambda u: surrogate.predict_mean(inputs(u)), dimension, target, samples, seed
-    )
-    noise = Noise.draw(2048, dimension, child_seed(seed, "doubt"))
-    slope = tail.slope(min(max(beta, 0.0), target + BEYOND_TARGET))
-    doubt = Doubt.near(surrogate, inputs, proposal, noise, 0.0, slope)
-    low, high = doubt.betas(beta, error, PathDraws(child_seed(seed, "paths"))).quantile(_BOUNDS).tolist()
-    return _limited(beta, min(low, beta - 1.96 * error), max(high, beta + 1.96 * error), target)
+def surrogate_index(local: Local, dimension: int, target: float, samples: int, seed: int) -> Index:
+    """The index of the surrogates' mean; the interval carries their posterior and the sampling error."""
+    side = RareSide.find(local.mean, dimension, target, target + BEYOND_TARGET, seed)
+    return Index.within_reach(*posterior_index(local, side, samples, seed)[:3], target)
 
 
-def _sampled(
-    margin: Margin, dimension: int, target: float, samples: int, seed: int
-) -> tuple[Proposal, Tail, float, float]:
-    noise = Noise.draw(samples, dimension, child_seed(seed, "points"))
-    proposal = Proposal.sphere(dimension, max(target, 1.0), child_seed(seed, "scouts"))
-    # Where failure is the rule, the rare event to sample is survival.
-    first = Tail.of(margin, Proposal.sphere(dimension, 0.0, 0), noise.first(256))
-    sign = -1.0 if first.probability()[0] > 0.75 else 1.0
-    reach = target + BEYOND_TARGET if sign > 0 else -_LOWEST
-    proposal = adapted(lambda u: sign * margin(u), proposal, noise, lambda tail: 0.0, reach + 0.5)
-    tail = Tail.of(lambda u: sign * margin(u), proposal, noise)
-    beta, error = tail.beta()
-    return proposal, tail, sign * beta, error
-
-
-def _limited(beta: float, low: float, high: float, target: float) -> Index:
-    highest = target + BEYOND_TARGET
-    return Index(
-        min(max(beta, _LOWEST), highest),
-        -math.inf if low <= _LOWEST else min(low, highest),
-        math.inf if high >= highest else max(high, _LOWEST),
-    )
+def posterior_index(
+    local: Local, side: RareSide, samples: int, seed: int, with_sampling_error: bool = True
+) -> tuple[float, float, float, Doubt]:
+    """beta, the ends of its interval, and the doubt behind them."""
+    noise = Noise.draw(samples, side.proposal.scouts.shape[-1], child_seed(seed, "points"))
+    beta, error = side.beta(tail := side.sample(noise))
+    reached = float(side.proposal.centres.norm(dim=-1).min())
+    doubt = Doubt.near(local, side.proposal, noise, 0.0, tail.slope(min(max(side.sign * beta, 0.0), reached)))
+    return beta, *doubt.interval(beta, error * with_sampling_error, PathDraws(child_seed(seed, "paths"))), doubt

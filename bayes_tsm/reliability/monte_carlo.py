@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from scipy import stats
-from torch import Tensor
 
 from bayes_tsm.checks import whole
 from bayes_tsm.numerics import beta_of, child_seed, tensor
-from bayes_tsm.problem.margins import TrueMargins
-from bayes_tsm.reliability.estimate import Estimate, Estimator
+from bayes_tsm.problem.margins import TrueMargins, columns_for
+from bayes_tsm.reliability.estimate import Estimate, Estimator, with_interval
+from bayes_tsm.reliability.responses import NO_DESIGN
 
-_CHUNK = 2**15
+CHUNK = 2**15
 
 
 @dataclass(frozen=True)
@@ -30,28 +31,28 @@ class MonteCarlo(Estimator):
     def __post_init__(self) -> None:
         object.__setattr__(self, "samples", whole("samples", self.samples, 1))
 
-    def _estimate(self, margins: TrueMargins, design: Tensor, seed: int) -> dict[str, Estimate]:
+    def _estimate(self, margins: TrueMargins, seed: int) -> dict[str, Estimate]:
         generator = np.random.default_rng(child_seed(seed, "monte carlo"))
-        failures = dict.fromkeys(margins.targets, 0)
-        for done in range(0, self.samples, _CHUNK):
-            count = min(_CHUNK, self.samples - done)
-            requests = {
-                model: model.space.inputs(design, tensor(generator.standard_normal((count, model.space.dimension))))
-                for model in margins.models
-            }
-            for model, values in margins.evaluate(requests).items():
-                for name, failed in zip(model.names, (values < 0).sum(0).tolist(), strict=True):
-                    failures[name] += failed
-        return {name: binomial_estimate(count, self.samples) for name, count in failures.items()}
+        space = margins.variables.space({name for model in margins.models for name in model.port.inputs})
+        failures = dict.fromkeys(margins.events, 0)
+        for done in range(0, self.samples, CHUNK):
+            u = generator.standard_normal((min(CHUNK, self.samples - done), space.dimension))
+            x = space.inputs(NO_DESIGN, tensor(u))
+            values: dict[str, torch.Tensor] = {}
+            for model, found in margins.evaluate({m: columns_for(m, space.names, x) for m in margins.models}).items():
+                values.update(zip(model.names, model.counting_failed_calls(found).T, strict=True))
+            for event in failures:
+                components = torch.stack([values[name] for name in event.components], -1)
+                failures[event] += int((event.combine(components) < 0).sum())
+        return {event.name: binomial_estimate(count, self.samples) for event, count in failures.items()}
 
 
 def binomial_estimate(failures: int, samples: int) -> Estimate:
     bound = -math.expm1(math.log(0.05) / samples)
     if failures == 0:
         message = f"none of {samples:,} points failed: pf is below {bound:.3g} at 95%; use more samples to estimate it"
-        return Estimate(beta_of(bound), bound, (beta_of(bound), math.inf), samples, False, message)
+        return replace(with_interval(beta_of(bound), beta_of(bound), math.inf, message), converged=False)
     if failures == samples:
-        return Estimate(-math.inf, 1.0, (-math.inf, -beta_of(bound)), samples, True, "every point failed")
-    interval = stats.binomtest(failures, samples).proportion_ci(0.95, "exact")
-    pf = failures / samples
-    return Estimate(beta_of(pf), pf, (beta_of(interval.high), beta_of(interval.low)), samples, True)
+        return with_interval(-math.inf, -math.inf, -beta_of(bound), "every point failed")
+    interval, pf = stats.binomtest(failures, samples).proportion_ci(0.95, "exact"), failures / samples
+    return Estimate(beta=beta_of(pf), pf=pf, beta_interval=(beta_of(interval.high), beta_of(interval.low)))

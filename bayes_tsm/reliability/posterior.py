@@ -1,9 +1,9 @@
-"""The uncertainty of a reliability index that comes from a surrogate."""
+"""The uncertainty of a reliability index that comes from its surrogates."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,10 +12,38 @@ from torch import Tensor
 
 from bayes_tsm.numerics import DTYPE, TINY, normal_cdf, normal_pdf, pf_of, sobol, tensor
 from bayes_tsm.reliability.proposal import Noise, Proposal
-from bayes_tsm.reliability.tail import ADAPTATION_POINTS, Tail
+from bayes_tsm.reliability.tail import ADAPTATION_POINTS
 from bayes_tsm.surrogates.base import Surrogate
 
 _POINTS, _PATHS = 256, 1024
+_CAUTION = 1.5  # widens the posterior while looking for what it cannot rule out
+
+
+@dataclass(frozen=True)
+class Local:
+    """A limit state at one design, through its components' independent surrogates."""
+
+    surrogates: Sequence[Surrogate]
+    inputs: Callable[[Tensor], list[Tensor]]  # u (n, k) -> each surrogate's points
+    scales: Tensor  # (c,), which the components are divided by
+    combine: Callable[[Tensor], Tensor]  # (..., c) -> (...)
+
+    def mean(self, u: Tensor) -> Tensor:
+        means = [surrogate.predict_mean(x) for surrogate, x in zip(self.surrogates, self.inputs(u), strict=True)]
+        return self.combine(torch.stack(means, -1) / self.scales)
+
+    def predict(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The scaled components' means and standard deviations, (..., c)."""
+        moments = [surrogate.predict(x) for surrogate, x in zip(self.surrogates, self.inputs(u), strict=True)]
+        mean, variance = (torch.stack(part, -1) for part in zip(*moments, strict=True))
+        return mean / self.scales, (variance + TINY).sqrt() / self.scales
+
+    def summary(self, means: Tensor, stds: Tensor) -> tuple[Tensor, Tensor]:
+        """The margin's mean and standard deviation; for a system, from moving all components together."""
+        if means.shape[-1] == 1:
+            return means[..., 0], stds[..., 0]
+        low, mean, high = (self.combine(means + step * stds) for step in (-2, 0, 2))
+        return mean, torch.maximum(mean - low, high - mean) / 2
 
 
 class PathDraws:
@@ -23,87 +51,84 @@ class PathDraws:
 
     def __init__(self, seed: int) -> None:
         points = sobol(_PATHS, _POINTS + 2, seed)
-        self.scale, self.sampling = points[:, 1], torch.special.ndtri(points[:, 2])
-        self.normal = torch.special.ndtri(torch.cat([points[:, :1], points[:, 3:]], -1))
+        self._scale, self.sampling = points[:, 1], torch.special.ndtri(points[:, 2])
+        self._normal = torch.special.ndtri(torch.cat([points[:, :1], points[:, 3:]], -1))
+
+    def errors(self, surrogate: Surrogate, x: Tensor, component: int) -> Tensor:
+        """Student-t draws (paths, m) of the surrogate's error at x (m, d); each component gets other ones."""
+        eigenvalues, vectors = torch.linalg.eigh(surrogate.covariance(x, x))
+        errors = self._normal[:, : len(x)] @ (vectors * eigenvalues.clamp(min=0).sqrt()).flip(-1).T
+        if math.isfinite(freedom := surrogate.degrees_of_freedom):
+            errors = errors * tensor(freedom / special.chdtri(freedom, self._scale.numpy())).sqrt()[:, None]
+        return errors[sobol(_PATHS, 1, component)[:, 0].argsort()] if component else errors
 
 
 @dataclass(frozen=True)
 class Doubt:
-    """The inputs whose side of `level` the surrogate leaves open, as a weighted sample.
+    """The inputs whose side of `level` the surrogates leave open, as a weighted sample.
 
-    The probability below the level is `settled` + sum_j weights_j Phi((level - f(points_j)) / bandwidth), out of
+    The probability below the level is `settled` + sum_j weights_j Phi((level - margin(u_j)) / bandwidth), out of
     `total`.
     """
 
-    surrogate: Surrogate
+    local: Local
     level: float
     bandwidth: float
     u: Tensor  # (m, k)
-    points: Tensor  # (m, d)
     weights: Tensor  # (m,)
+    means: Tensor  # (m, c)
+    stds: Tensor  # (m, c)
     settled: float
     total: float
 
     @classmethod
-    def near(
-        cls,
-        surrogate: Surrogate,
-        inputs: Callable[[Tensor], Tensor],
-        proposal: Proposal,
-        noise: Noise,
-        level: float,
-        slope: float,
-    ) -> Doubt:
-        """`inputs` maps u to the surrogate's inputs; `slope` is the margin's change per unit of beta."""
+    def near(cls, local: Local, proposal: Proposal, noise: Noise, level: float, slope: float) -> Doubt:
+        """`slope` is the margin's change per unit of beta."""
         noise, bandwidth = noise.first(ADAPTATION_POINTS), max(0.05 * slope, TINY**0.5)
 
-        def sample(density: Proposal) -> tuple[Tail, Tensor]:
+        def sample(density: Proposal) -> tuple[Tensor, ...]:
             u, weight = density.draw(noise)
-            mean, variance = surrogate.predict(inputs(u))
-            return Tail(u, weight, mean - level), (variance + bandwidth**2).sqrt()
+            means, stds = local.predict(u)
+            mean, std = local.summary(means, stds)
+            return u, weight, means, stds, mean - level, (std**2 + bandwidth**2).sqrt()
 
-        # The mean may show one failure region where the posterior allows more, so search widely and with care.
-        tail, std = sample(replace(proposal, scout_share=0.5))
-        plausible = tail.weight * normal_cdf(-tail.value / (1.5 * std))
-        tail, std = sample(proposal.fitted_to(tail.u, plausible, reach=float(tail.u.norm(dim=-1).max())))
+        # The mean may show one failure region where the posterior allows more, so search widely first.
+        u, weight, _, _, margin, std = sample(replace(proposal, scout_share=0.5))
+        plausible = weight * normal_cdf(-margin / (_CAUTION * std))
+        u, weight, means, stds, margin, std = sample(proposal.fitted_to(u, plausible, float(u.norm(dim=-1).max())))
 
-        interest = tail.weight * normal_pdf(tail.value / (1.5 * std)) * (std / bandwidth).clamp(max=4).sqrt()
-        if not interest.sum() > 0:
-            interest = tail.weight
-        rows, multiples = _resampled(interest, tail.value / std)
-        weights = tail.weight[rows] * multiples
-        below = normal_cdf(-tail.value / bandwidth)
-        settled = float(tail.weight @ below - weights @ below[rows])
-        total = settled + float(weights.sum() + (tail.weight @ (1 - below) - weights @ (1 - below[rows])).clamp(min=0))
-        return cls(surrogate, level, bandwidth, tail.u[rows], inputs(tail.u[rows]), weights, settled, total)
+        interest = weight * normal_pdf(margin / (_CAUTION * std)) * (std / bandwidth).clamp(max=4).sqrt()
+        rows, multiples = _resampled(interest if interest.sum() > 0 else weight, margin / std)
+        weights, below = weight[rows] * multiples, normal_cdf(-margin / bandwidth)
+        settled = float(weight @ below - weights @ below[rows])
+        total = settled + float(weights.sum() + (weight @ (1 - below) - weights @ (1 - below[rows])).clamp(min=0))
+        return cls(local, level, bandwidth, u[rows], weights, means[rows], stds[rows], settled, total)
 
-    def _probabilities(self, draws: PathDraws) -> tuple[float, Tensor]:
-        """The probability below the level for the surrogate's mean, and for each of its sample paths."""
-        mean = self.surrogate.predict_mean(self.points) - self.level
-        eigenvalues, vectors = torch.linalg.eigh(self.surrogate.covariance(self.points, self.points))
-        errors = draws.normal[:, : len(mean)] @ (vectors * eigenvalues.clamp(min=0).sqrt()).flip(-1).T
-        if math.isfinite(freedom := self.surrogate.degrees_of_freedom):
-            errors = errors * tensor(freedom / special.chdtri(freedom, draws.scale.numpy())).sqrt()[:, None]
-
-        def probability(values: Tensor) -> Tensor:
-            below = (self.settled + normal_cdf(-values / self.bandwidth) @ self.weights).clamp(0, self.total)
-            # The weights are accurate in the tail but do not quite sum to 1, which matters where most points fail.
-            return below / (1 + below * (1 - 1 / self.total))
-
-        return float(probability(mean)), probability(mean + errors)
+    def _probability(self, components: Tensor) -> Tensor:
+        failing = normal_cdf((self.level - self.local.combine(components)) / self.bandwidth)
+        below = (self.settled + failing @ self.weights).clamp(0, self.total)
+        # The weights are accurate in the tail but do not quite sum to 1, which matters where most points fail.
+        return below / (1 + below * (1 - 1 / self.total))
 
     def betas(self, beta: float, error: float, draws: PathDraws) -> Tensor:
-        """Posterior draws of the index, given the index `beta` of the surrogate's mean and its standard `error`.
+        """Posterior draws of the index, given the index `beta` of the surrogates' mean and its standard `error`.
 
         The paths are read on few points, so only their difference from the mean is taken from them.
         """
-        of_mean, of_paths = self._probabilities(draws)
-        pf = pf_of(beta)
+        paths = self.means.repeat(_PATHS, 1, 1)
+        for c, (surrogate, x) in enumerate(zip(self.local.surrogates, self.local.inputs(self.u), strict=True)):
+            if self.stds[:, c].max() > 1e-3 * self.bandwidth:
+                paths[..., c] += draws.errors(surrogate, x, c) / self.local.scales[c]
+        of_mean, of_paths, pf = float(self._probability(self.means)), self._probability(paths), pf_of(beta)
         rescale = pf / max(of_mean, TINY)
         # A path that fails more may do so in a region of its own, which must not be scaled down.
         shifted = pf + (of_paths - of_mean) * torch.where(of_paths < of_mean, tensor(rescale), min(max(rescale, 1), 2))
-        betas: Tensor = -torch.special.ndtri(shifted.clamp(TINY, 1 - 1e-16))
-        return betas + error * draws.sampling
+        return -torch.special.ndtri(shifted.clamp(TINY, 1 - 1e-16)) + error * draws.sampling
+
+    def interval(self, beta: float, error: float, draws: PathDraws) -> tuple[float, float]:
+        """The central 95% of `betas`, and at least the sampling error."""
+        low, high = self.betas(beta, error, draws).quantile(tensor([0.025, 0.975])).tolist()
+        return min(low, beta - 1.96 * error), max(high, beta + 1.96 * error)
 
 
 def _resampled(interest: Tensor, key: Tensor) -> tuple[Tensor, Tensor]:

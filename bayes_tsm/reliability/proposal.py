@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bayes_tsm.numerics import DTYPE, TINY, sobol, sobol_normal
 
-_SCOUT_PAIRS, _MAX_CENTRES, _MERGE_DISTANCE = 12, 32, 1.25
+_MAX_CENTRES, _MERGE_DISTANCE = 32, 1.25
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class Proposal:
     scout_share: float = 0.125
 
     @classmethod
-    def sphere(cls, dimension: int, radius: float, seed: int) -> Proposal:
-        directions = sobol_normal(_SCOUT_PAIRS, dimension, seed)
+    def sphere(cls, dimension: int, radius: float, seed: int, pairs: int = 12) -> Proposal:
+        directions = sobol_normal(pairs, dimension, seed)
         directions = directions / directions.norm(dim=-1, keepdim=True).clamp(min=TINY)
         scouts = torch.cat([radius * directions, -radius * directions, torch.zeros(1, dimension, dtype=DTYPE)])
         return cls(scouts, scouts[:0], torch.zeros(0, dtype=DTYPE))

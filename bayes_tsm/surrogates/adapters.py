@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,6 +12,9 @@ from torch import Tensor
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.numerics import TINY
 from bayes_tsm.surrogates.base import Surrogate, in_chunks
+
+SurrogateFactory = Callable[[Tensor, Tensor, Tensor], Model]
+"""(train_X (n, d), train_Y (n, 1), bounds (2, d)) -> a fitted BoTorch model."""
 
 
 def as_surrogate(model: Model) -> Surrogate:

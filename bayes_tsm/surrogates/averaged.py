@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from bayes_tsm.numerics import sobol_normal, tensor
+from bayes_tsm.numerics import child_seed, sobol_normal, tensor
+from bayes_tsm.nuts import nuts
 from bayes_tsm.surrogates.base import Surrogate, in_chunks
 from bayes_tsm.surrogates.hypotheses import Hypothesis, HypothesisSpace
-from bayes_tsm.surrogates.kriging import PCKriging
-from bayes_tsm.surrogates.lengthscales import LOG_BOUNDS
+from bayes_tsm.surrogates.kriging import PCKriging, checked_data
+from bayes_tsm.surrogates.lengthscales import LOG_BOUNDS, log_posterior
 
 _TEMPERATURE = 2.0  # none of the hypotheses is true, so their evidence is taken at half its weight
 _MAX_RIVALS, _LEAST_WEIGHT = 3, 0.02
+_WARMUP, _DRAWS, _THINNING = 24, 16, 2
 
 
 class AveragedKriging(Surrogate):
@@ -22,24 +25,38 @@ class AveragedKriging(Surrogate):
 
         cov(x1, x2) = sum_k weight_k [cov_k(x1, x2) + (m_k - m)(x1) (m_k - m)(x2)]
 
-    The members k differ in trend and input scale, weighted by evidence, and in length scales, drawn from their
-    Laplace posterior. All predict the margin under the leader's warp. `x` is (n, d), `margins` (n,).
+    The members k differ in trend and input scale, weighted by evidence, and in length scales. Those are drawn from
+    their Laplace approximation, or by NUTS if `fully_bayesian`. All members predict on one warped scale, which
+    keeps the sign of the data; `from_margin` and `to_margin` convert.
+
+    `train_X` is (n, d), `train_Y` (n,) or (n, 1), `bounds` (2, d). `previous`, a fit on the same bounds, warm-starts
+    this one.
     """
 
-    def __init__(self, x: Tensor, margins: Tensor, bounds: Tensor, previous: AveragedKriging | None = None) -> None:
+    def __init__(
+        self,
+        train_X: Any,
+        train_Y: Any,
+        bounds: Any = None,
+        *,
+        fully_bayesian: bool = False,
+        seed: int = 0,
+        previous: AveragedKriging | None = None,
+    ) -> None:
         super().__init__()
+        x, margins, bounds = checked_data(train_X, train_Y, bounds)
         self._space: HypothesisSpace = previous._space if previous else HypothesisSpace(bounds)
         self._hypotheses: list[Hypothesis] = self._space.fit(x, margins, previous._hypotheses if previous else [])
         best = self._hypotheses[0]
         self._warp, self._scale = best.warp, self._space.scales[best.scale]
-        self.leader = PCKriging(
+        self._leader = PCKriging(
             self._scale(x),
             self._warp(margins),
             tensor([[-1.0], [1.0]]).expand(2, x.shape[-1]),
             exponents=self._space.exponents[[0, *best.terms]],
             lengthscale=best.log_lengthscale.exp(),
         )
-        members, self._weights = self._members(x, margins)
+        members, self._weights = self._members(x, margins, fully_bayesian, seed)
         self._system = self._space.system(x, margins, members)
         self._basis = self._space.regression(x, members)[2]
         self._member_scales = torch.tensor([member.scale for member in members])
@@ -48,32 +65,45 @@ class AveragedKriging(Surrogate):
             # A plateau says nothing of where it ends, so its height stands in for the unknown variation.
             self._system.variance = torch.full_like(self._weights, float(margins[0]) ** 2 or 1.0)
 
-    def _members(self, x: Tensor, margins: Tensor) -> tuple[list[Hypothesis], Tensor]:
-        """The leader with no weight, then a pair of opposite draws for each plausible hypothesis."""
+    def _members(self, x: Tensor, margins: Tensor, fully_bayesian: bool, seed: int) -> tuple[list[Hypothesis], Tensor]:
+        """The leader with no weight, then draws of the length scales for each plausible hypothesis."""
         hypotheses = [replace(h, warp=self._warp) for h in self._hypotheses]
         scores = self._space.log_posteriors(x, margins, hypotheses, self._warp[None])[:, 0]
         top = (scores / _TEMPERATURE).softmax(0).topk(min(_MAX_RIVALS, len(scores)))
-        plausible = [
-            (i, w) for i, w in zip(top.indices.tolist(), top.values.tolist(), strict=True) if w > _LEAST_WEIGHT
-        ]
-        if len(plausible) == 1:
-            plausible *= 2
+        ranked = zip(top.indices.tolist(), top.values.tolist(), strict=True)
+        plausible = [(hypotheses[index], weight) for index, weight in ranked if weight > _LEAST_WEIGHT]
         members, weights = [hypotheses[0]], [0.0]
-        for (index, weight), normal in zip(plausible, sobol_normal(len(plausible), x.shape[-1], len(x)), strict=True):
-            mode = hypotheses[index]
-            root = torch.linalg.cholesky(mode.precision)
-            step = torch.linalg.solve_triangular(root.T, normal[:, None], upper=True)[:, 0]
-            for sign in (1, -1):
-                members.append(replace(mode, log_lengthscale=(mode.log_lengthscale + sign * step).clamp(*LOG_BOUNDS)))
-                weights.append(weight)
+        for place, (mode, weight) in enumerate(plausible):
+            if fully_bayesian and place == 0 and not self._space.is_exact(x, margins, mode) and margins.std() > 0:
+                steps = self._nuts_steps(x, margins, mode, seed)
+            else:
+                normal = sobol_normal(2 if len(plausible) == 1 else 1, x.shape[-1], child_seed(seed, place))
+                steps = _coloured(mode, torch.cat([normal, -normal]))
+            members += [replace(mode, log_lengthscale=(mode.log_lengthscale + s).clamp(*LOG_BOUNDS)) for s in steps]
+            weights += [weight / len(steps)] * len(steps)
         return members, tensor(weights) / sum(weights)
+
+    def _nuts_steps(self, x: Tensor, margins: Tensor, mode: Hypothesis, seed: int) -> Tensor:
+        """Draws (draws, d) about the mode, sampled in the coordinates that the Laplace approximation whitens."""
+        z, regressors, _ = self._space.regression(x, [mode])
+        y = mode.warp(margins)[None]
+
+        def potential(white: Tensor) -> Tensor:
+            theta = mode.log_lengthscale + _coloured(mode, white[None])
+            inside = theta.detach().clamp(*LOG_BOUNDS)
+            value, score, _ = log_posterior(z, y - y.mean(), regressors, inside)
+            slope = (score * (inside == theta) * (theta - theta.detach())).sum()
+            return (theta - inside).square().sum() - value[0] - slope
+
+        draws = nuts(potential, torch.zeros_like(mode.log_lengthscale), _WARMUP, _THINNING * _DRAWS, seed, depth=4)
+        return _coloured(mode, draws[::_THINNING])
 
     def _regression(self, x: Tensor) -> tuple[Tensor, Tensor]:
         z = torch.stack([scale(x) for scale in self._space.scales])
         return z[self._member_scales], self._basis(z)[self._member_scales]
 
     def predict_mean(self, x: Tensor) -> Tensor:
-        return self.leader.predict_mean(self._scale(x))
+        return self._leader.predict_mean(self._scale(x))
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         def moments(rows: Tensor) -> Tensor:
@@ -93,3 +123,8 @@ class AveragedKriging(Surrogate):
 
     def to_margin(self, value: Tensor) -> Tensor:
         return self._warp.inverse(value)
+
+
+def _coloured(mode: Hypothesis, white: Tensor) -> Tensor:
+    """Standard normal rows (b, d) -> steps with the covariance of the Laplace approximation."""
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(mode.precision), white, upper=False, left=False)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -39,7 +41,6 @@ class HypothesisSpace:
             self.scales.append(InputScale(bounds, logarithmic=True))
         self.exponents = candidate_exponents(self.dimension, _MAX_DEGREE)
         self._pool, self._costs = LegendreBasis(self.exponents), evidence.term_costs(self.exponents)
-        self._linear = tuple(range(1, self.dimension + 1))
 
     def fit(self, x: Tensor, margins: Tensor, previous: list[Hypothesis]) -> list[Hypothesis]:
         """The hypotheses after the data x (n, d) and margins (n,), best first. `previous` warm-starts them.
@@ -48,11 +49,17 @@ class HypothesisSpace:
         """
         warps = Warp.family(margins)
         if margins.max() == margins.min():
-            return self._fresh(len(x), warps[0])[:1]
-        if previous and self._is_exact(x, margins, previous[0]):
+            return self._fresh(x, warps[0])[:1]
+        if previous and max(len(h.terms) for h in previous) + 2 > len(x):
+            previous = []
+        if previous and self.is_exact(x, margins, previous[0]):
             return previous
         known = {(h.scale, h.kind): h for h in previous}
-        hypotheses = [known.get((h.scale, h.kind), h) for h in self._fresh(len(x), warps[0])]
+        hypotheses = [
+            h if old is None else replace(old, terms=old.terms if h.kind == "sparse" else h.terms)
+            for h in self._fresh(x, warps[0])
+            for old in [known.get((h.scale, h.kind))]
+        ]
         pools = [self._pool(scale(x)) for scale in self.scales]
         for _ in range(1 if previous else 2):
             hypotheses = self._rewarped(x, margins, hypotheses, warps)
@@ -66,15 +73,16 @@ class HypothesisSpace:
             hypotheses = self._with_lengthscales(x, margins, hypotheses)
         return sorted(self._rewarped(x, margins, hypotheses, warps), key=lambda h: -h.log_posterior)
 
-    def _fresh(self, n: int, identity: Warp) -> list[Hypothesis]:
-        trends = {"constant": ()} | ({"linear": self._linear} if n >= self.dimension + 3 else {})
-        trends |= {"sparse": ()} if n >= 5 else {}
+    def _fresh(self, x: Tensor, identity: Warp) -> list[Hypothesis]:
         start = tensor([lengthscales.prior_mean(self.dimension)] * self.dimension)
-        return [
-            Hypothesis(scale, kind, terms, identity, start, torch.diag(torch.ones_like(start)))
-            for scale in range(len(self.scales))
-            for kind, terms in trends.items()
-        ]
+        fresh = []
+        for place, scale in enumerate(self.scales):
+            trends: dict[str, tuple[int, ...]] = {"constant": ()}
+            trends |= {"linear": _independent_inputs(scale(x))} if len(x) >= self.dimension + 3 else {}
+            trends |= {"sparse": ()} if len(x) >= 5 else {}
+            precision = torch.diag(torch.ones_like(start)) / lengthscales.PRIOR_STD**2
+            fresh += [Hypothesis(place, kind, terms, identity, start, precision) for kind, terms in trends.items()]
+        return fresh
 
     def regression(self, x: Tensor, hypotheses: list[Hypothesis]) -> tuple[Tensor, Tensor, LegendreBasis]:
         """Each hypothesis's scaled points (b, n, d) and regressors (b, n, p), in the union of their terms."""
@@ -99,7 +107,7 @@ class HypothesisSpace:
         ]
         return (likelihood + tensor(priors)[:, None]).nan_to_num(nan=-torch.inf)
 
-    def _is_exact(self, x: Tensor, margins: Tensor, hypothesis: Hypothesis) -> bool:
+    def is_exact(self, x: Tensor, margins: Tensor, hypothesis: Hypothesis) -> bool:
         """The trend alone reproduces the data, so there is nothing to refit."""
         system = self.system(x, margins, [hypothesis])
         return bool(hypothesis.terms) and bool(
@@ -121,7 +129,9 @@ class HypothesisSpace:
         options: list[tuple[float, tuple[int, ...], Warp]] = []
         for warp in {(float(w.pole), float(w.width)): w for w in warps}.values():
             y = system.whiten(warp(margins)[None, :, None])[0, :, 0]
-            terms, score = evidence.sparse_trend(columns, y, self._costs, [list(old.terms), list(self._linear)])
+            terms, score = evidence.sparse_trend(
+                columns, y, self._costs, [list(old.terms), list(range(1, self.dimension + 1))]
+            )
             jacobian = float(warp.log_slope(margins).sum()) * (len(x) - 1) / len(x)
             options.append((score + jacobian - _WARP_COST * bool(options), tuple(terms), warp))
         _, best_terms, best_warp = max(options, key=lambda option: option[0])
@@ -136,6 +146,13 @@ class HypothesisSpace:
             replace(h, log_lengthscale=theta, precision=precision)
             for h, theta, precision in zip(hypotheses, fit.log_lengthscale, fit.precision, strict=True)
         ]
+
+
+def _independent_inputs(z: Tensor) -> tuple[int, ...]:
+    """The linear terms that the points can tell apart: an input may be constant in them, or follow from others."""
+    triangle, order = scipy.linalg.qr((z - z.mean(0)).numpy(), mode="r", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    return tuple(sorted((1 + order[sizes > 1e-7 * sizes.max()]).tolist()))
 
 
 def rescaled_kriging(x: Tensor, margins: Tensor, bounds: Tensor) -> Rescaled:

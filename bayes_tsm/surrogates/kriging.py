@@ -17,7 +17,12 @@ from bayes_tsm.surrogates.basis import LegendreBasis, PCEMean
 from bayes_tsm.surrogates.kernel import Matern52, distances, matern, stretched
 from bayes_tsm.surrogates.universal import NUGGET, UniversalKriging
 
-MIN_POINTS, MAX_POINTS = 3, 4096
+MIN_POINTS, MAX_POINTS, MAX_INPUTS = 3, 4096, 128
+
+
+def check_inputs(count: int, subject: str) -> None:
+    if count > MAX_INPUTS:
+        raise ProblemError(f"{subject} has {count} inputs, but a surrogate takes at most {MAX_INPUTS}")
 
 
 class PCKriging(gpytorch.models.GP, Surrogate):
@@ -44,7 +49,7 @@ class PCKriging(gpytorch.models.GP, Surrogate):
         variance_factor: float = 1.0,
     ) -> None:
         super().__init__()
-        self.train_X, y, self.bounds = _checked(train_X, train_Y, bounds)
+        self.train_X, y, self.bounds = checked_data(train_X, train_Y, bounds)
         self.train_Y = y[:, None]
         if len(exponents) >= len(y):
             raise ProblemError(f"a trend of {len(exponents)} terms needs more than {len(y)} training points")
@@ -72,7 +77,7 @@ class PCKriging(gpytorch.models.GP, Surrogate):
 
         `bounds` defaults to the range of `train_X`. The fit draws no random numbers.
         """
-        x, y, bounds = _checked(train_X, train_Y, bounds)
+        x, y, bounds = checked_data(train_X, train_Y, bounds)
         z = 2 * (x - bounds[0]) / (bounds[1] - bounds[0]) - 1
         standardized = (y - y.mean()) / y.std() if y.max() > y.min() else torch.zeros_like(y)
         choice = optimal.choose(z, standardized, whole("max_degree", max_degree, 1), positive("nugget", nugget))
@@ -113,12 +118,13 @@ class PCKriging(gpytorch.models.GP, Surrogate):
         return self.train_Y[:, 0] - self._system.nested_leave_one_out()[0, :, -1]
 
 
-def _checked(train_x: Any, train_y: Any, bounds: Any) -> tuple[Tensor, Tensor, Tensor]:
+def checked_data(train_x: Any, train_y: Any, bounds: Any) -> tuple[Tensor, Tensor, Tensor]:
     x, y = tensor(train_x).detach().clone(), tensor(train_y).detach().clone()
     if x.ndim != 2 or x.shape[1] == 0 or y.shape not in ((len(x),), (len(x), 1)):
         raise ProblemError(f"train_X must be (n, d) and train_Y (n,), not {tuple(x.shape)} and {tuple(y.shape)}")
     if not MIN_POINTS <= len(x) <= MAX_POINTS:
         raise ProblemError(f"PC-Kriging takes {MIN_POINTS} to {MAX_POINTS} training points, not {len(x)}")
+    check_inputs(x.shape[1], "train_X")
     y = y.reshape(-1)
     if len(bad := (~(x.isfinite().all(-1) & y.isfinite())).nonzero()):
         raise ProblemError(f"training point {int(bad[0])} is not finite")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -31,6 +32,17 @@ class LengthscaleFit:
     log_posterior: Tensor  # (b,)
 
 
+def log_posterior(
+    z: Tensor, y: Tensor, regressors: Tensor, theta: Tensor, nugget: Tensor | float = NUGGET
+) -> tuple[Tensor, Tensor, Tensor]:
+    """At theta = ln(lengthscale) (b, d): the value (b,), the gradient (b, d) and the precision (b, d, d)."""
+    system = UniversalKriging(z, y, regressors, theta.exp(), nugget)
+    score, information = _score_and_information(system)
+    score = score - (theta - prior_mean(theta.shape[-1])) / PRIOR_STD**2
+    precision = information + torch.eye(theta.shape[-1], dtype=DTYPE) / PRIOR_STD**2
+    return system.restricted_log_likelihood + log_prior(theta), score, precision
+
+
 def fit_lengthscales(
     z: Tensor, y: Tensor, regressors: Tensor, start: Tensor, iterations: int, nugget: Tensor | float = NUGGET
 ) -> LengthscaleFit:
@@ -40,13 +52,7 @@ def fit_lengthscales(
     factorizations where gradient descent needs dozens, and the matrix is the Laplace precision as well.
     """
 
-    def evaluate(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        system = UniversalKriging(z, y, regressors, theta.exp(), nugget)
-        score, information = _score_and_information(system)
-        score = score - (theta - prior_mean(theta.shape[-1])) / PRIOR_STD**2
-        precision = information + torch.eye(theta.shape[-1], dtype=DTYPE) / PRIOR_STD**2
-        return system.restricted_log_likelihood + log_prior(theta), score, precision
-
+    evaluate = partial(log_posterior, z, y, regressors, nugget=nugget)
     theta = start.clamp(*LOG_BOUNDS)
     value, score, precision = evaluate(theta)
     reach = torch.ones_like(value)

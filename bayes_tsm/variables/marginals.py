@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from torch.distributions import Distribution
 from bayes_tsm.checks import finite
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.numerics import tensor
+from bayes_tsm.variables.carriers import InverseWeibull, MirroredGumbel, ShiftedExponential
 from bayes_tsm.variables.design import Design
 
 
@@ -32,15 +34,23 @@ class Marginal(ABC):
 
     _positive: ClassVar[bool] = False
     _carrier: ClassVar[Any]
+    _bounds: ClassVar[tuple[str, ...]] = ()  # further fields, which the carrier takes as they are
 
     @staticmethod
     @abstractmethod
-    def _parameters(mean: Tensor, std: Tensor) -> dict[str, Tensor]:
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
         """The native parameters that give these moments; elementwise and differentiable."""
 
     @classmethod
-    def _from_moments(cls, mean: Tensor, std: Tensor) -> Distribution:
-        return cls._carrier(**cls._parameters(mean, std), validate_args=False)
+    def _together(cls, members: Sequence[Marginal]) -> Callable[[Tensor], Distribution]:
+        """From the means (..., len(members)) to one distribution for all of them."""
+        std, cov = tensor([member._spreads for member in members]).T
+        bounds = {name: tensor([getattr(member, name) for member in members]) for name in cls._bounds}
+        return lambda means: cls._carried(means, std + cov * means.abs(), bounds)
+
+    @classmethod
+    def _carried(cls, mean: Tensor, std: Tensor, bounds: dict[str, Tensor]) -> Distribution:
+        return cls._carrier(**cls._parameters(mean, std, *bounds.values()), **bounds, validate_args=False)
 
     def distribution(self, mean: float | Tensor | None = None) -> Distribution:
         """The float64 Pyro distribution. Where the mean is designed, pass its value."""
@@ -49,10 +59,19 @@ class Marginal(ABC):
             raise ProblemError("the mean is designed, so pass its value: distribution(mean)")
         value = tensor(self.mean if mean is None else mean)
         self._check_means(float(value.detach().min()), float(value.detach().max()))
-        return self._from_moments(value, self._std_at(value))
+        return self._carried(value, self._std_at(value), {name: tensor(getattr(self, name)) for name in self._bounds})
+
+    @property
+    def _spreads(self) -> tuple[float, float]:
+        """std = first + second |mean|."""
+        return self.std or 0.0, self.cov or 0.0
+
+    @property
+    def _has_scatter(self) -> bool:
+        return any(self._spreads)
 
     def _std_at(self, mean: Tensor) -> Tensor:
-        return (self.std or 0.0) + (self.cov or 0.0) * mean.abs()
+        return self._spreads[0] + self._spreads[1] * mean.abs()
 
     def _check(self) -> None:
         if (self.std is None) == (self.cov is None):
@@ -68,21 +87,24 @@ class Marginal(ABC):
 
     def _check_means(self, lowest: float, highest: float) -> None:
         if self._positive and lowest <= 0:
-            raise ProblemError(f"a {type(self).__name__} needs a positive mean, but its mean reaches {lowest:g}")
+            raise ProblemError(f"it needs a positive mean, but its mean reaches {lowest:g}")
         if self.cov is not None and lowest <= 0 <= highest:
             raise ProblemError("cov gives no scatter at a mean of 0; give std instead")
 
     def __repr__(self) -> str:
-        stated = {"mean": self.mean, "std": self.std, "cov": self.cov}
+        stated = {"mean": self.mean, "std": self.std, "cov": self.cov} | {
+            name: getattr(self, name) for name in self._bounds
+        }
         text = ", ".join(f"{name}={value}" for name, value in stated.items() if value is not None)
         try:
             self._check()
         except ProblemError:
             return f"{type(self).__name__}({text})"
-        if not isinstance(self.mean, Design) and (self.std or self.cov):
+        if not isinstance(self.mean, Design) and self._has_scatter:
             mean = tensor(self.mean)
             std = self._std_at(mean)
-            derived = ({} if self.cov is None else {"std": std}) | self._parameters(mean, std)
+            native = self._parameters(mean, std, *(tensor(stated[name]) for name in self._bounds))
+            derived = ({"std": std} if self.std is None else {}) | native
             text += "; " + ", ".join(f"{name}={float(value):.6g}" for name, value in derived.items())
         return f"{type(self).__name__}({text})"
 
@@ -93,7 +115,7 @@ class Normal(Marginal):
     _carrier = dist.Normal
 
     @staticmethod
-    def _parameters(mean: Tensor, std: Tensor) -> dict[str, Tensor]:
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
         return {"loc": mean, "scale": std}
 
 
@@ -104,7 +126,7 @@ class LogNormal(Marginal):
     _carrier = dist.LogNormal
 
     @staticmethod
-    def _parameters(mean: Tensor, std: Tensor) -> dict[str, Tensor]:
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
         variance = torch.log1p((std / mean) ** 2)
         return {"loc": mean.log() - variance / 2, "scale": variance.sqrt()}
 
@@ -115,18 +137,9 @@ class Gumbel(Marginal):
     _carrier = dist.Gumbel
 
     @staticmethod
-    def _parameters(mean: Tensor, std: Tensor) -> dict[str, Tensor]:
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
         scale = std * math.sqrt(6) / math.pi
         return {"loc": mean - np.euler_gamma * scale, "scale": scale}
-
-
-class MirroredGumbel(dist.TransformedDistribution):
-    """The Gumbel distribution of smallest values, which Pyro lacks."""
-
-    def __init__(self, loc: Tensor, scale: Tensor, validate_args: bool | None = None) -> None:
-        self.loc, self.scale = loc, scale
-        largest = dist.Gumbel(-loc, scale, validate_args=validate_args)
-        super().__init__(largest, [dist.transforms.AffineTransform(0.0, -1.0)], validate_args=validate_args)
 
 
 class GumbelMin(Marginal):
@@ -135,7 +148,7 @@ class GumbelMin(Marginal):
     _carrier = MirroredGumbel
 
     @staticmethod
-    def _parameters(mean: Tensor, std: Tensor) -> dict[str, Tensor]:
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
         mirrored = Gumbel._parameters(-mean, std)
         return {"loc": -mirrored["loc"], "scale": mirrored["scale"]}
 
@@ -147,25 +160,71 @@ class Weibull(Marginal):
     _carrier = dist.Weibull
 
     @staticmethod
-    def _parameters(mean: Tensor, std: Tensor) -> dict[str, Tensor]:
-        target = torch.log1p((std / mean) ** 2).sqrt()
-        inverse = target.detach() * math.sqrt(6) / math.pi  # 1 / k as cov -> 0
-        with torch.no_grad():
-            for _ in range(30):
-                previous, inverse = inverse, _newton_step(inverse, target)
-                if ((inverse - previous).abs() <= 1e-7 * inverse).all():
-                    break
-        # One step from the root carries the implicit derivative.
-        inverse = _newton_step(inverse, target)
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
+        inverse = _inverse_shape(std / mean, sign=1.0)
         return {"scale": mean * torch.exp(-torch.lgamma(1 + inverse)), "concentration": 1 / inverse}
 
 
-def _newton_step(a: Tensor, target: Tensor) -> Tensor:
-    """Towards sqrt(ln Gamma(1 + 2a) - 2 ln Gamma(1 + a)) = target, which is nearly linear in a."""
-    series = a * a * (math.pi**2 / 6 - 2.4041138063191885 * a)  # 2 zeta(3); the lgammas cancel for small a
-    value = torch.where(a < 1e-4, series, torch.lgamma(1 + 2 * a) - 2 * torch.lgamma(1 + a)).sqrt()
-    slope = (torch.digamma(1 + 2 * a) - torch.digamma(1 + a)) / value
-    return a - (value - target) / slope
+class Frechet(Marginal):
+    """Two parameters: F(x) = exp(-(x / scale)^-k), with Gamma(1 - 2/k) / Gamma(1 - 1/k)^2 = 1 + cov^2."""
+
+    _positive = True
+    _carrier = InverseWeibull
+
+    @staticmethod
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
+        inverse = _inverse_shape(std / mean, sign=-1.0)
+        return {"scale": mean * torch.exp(-torch.lgamma(1 + inverse)), "concentration": -1 / inverse}
+
+
+def _inverse_shape(cov: Tensor, sign: float) -> Tensor:
+    """The a of that sign with sqrt(ln Gamma(1 + 2a) - 2 ln Gamma(1 + a)) = sqrt(ln(1 + cov^2)): nearly linear in a."""
+    target = torch.log1p(cov**2).sqrt()
+
+    def newton_step(a: Tensor) -> Tensor:
+        series = a * a * (math.pi**2 / 6 - 2.4041138063191885 * a)  # 2 zeta(3); the lgammas cancel for small a
+        value = torch.where(a.abs() < 1e-4, series, torch.lgamma(1 + 2 * a) - 2 * torch.lgamma(1 + a)).sqrt()
+        slope = (torch.digamma(1 + 2 * a) - torch.digamma(1 + a)) / value
+        return (a - (value - target) / slope).maximum((a - 0.5) / 2)  # the variance ends at a = -1/2
+
+    with torch.no_grad():
+        a = (sign * target * math.sqrt(6) / math.pi).clamp(min=-0.4)
+        for _ in range(60):
+            previous, a = a, newton_step(a)
+            if ((a - previous).abs() <= 1e-7 * a.abs().minimum(a + 0.5)).all():
+                break
+    # One step from the root carries the implicit derivative.
+    return newton_step(a)
+
+
+class Gamma(Marginal):
+    """Shape `concentration` = 1 / cov^2 and `rate` = mean / std^2."""
+
+    _positive = True
+    _carrier = dist.Gamma
+
+    @staticmethod
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
+        return {"concentration": (mean / std) ** 2, "rate": mean / std**2}
+
+
+class Exponential(Marginal):
+    """F(x) = 1 - exp(-(x - loc) / std) from loc = mean - std. With neither `std` nor `cov`, it starts at 0."""
+
+    _carrier = ShiftedExponential
+
+    @staticmethod
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
+        return {"loc": mean - std, "scale": std}
+
+    @property
+    def _spreads(self) -> tuple[float, float]:
+        return (0.0, 1.0) if self.std is None and self.cov is None else super()._spreads
+
+    def _check(self) -> None:
+        if self.std is None and self.cov is None:
+            return Gamma(mean=self.mean, cov=1.0)._check()
+        return super()._check()
 
 
 class Uniform(Marginal):
@@ -174,5 +233,5 @@ class Uniform(Marginal):
     _carrier = dist.Uniform
 
     @staticmethod
-    def _parameters(mean: Tensor, std: Tensor) -> dict[str, Tensor]:
+    def _parameters(mean: Tensor, std: Tensor, *bounds: Tensor) -> dict[str, Tensor]:
         return {"low": mean - math.sqrt(3) * std, "high": mean + math.sqrt(3) * std}

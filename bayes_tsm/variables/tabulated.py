@@ -20,7 +20,7 @@ class TabulatedQuantile:
     """x(u) from the density, integrated in logarithms from each end so that both tails keep their digits.
 
     The support is mapped to the line and stretched, x = T(centre + width sinh t), which reaches the heavy
-    tails. The table of t against u is read by cubic Hermite interpolation with exact slopes.
+    tails.
     """
 
     def __init__(self, distribution: Distribution) -> None:
@@ -36,14 +36,10 @@ class TabulatedQuantile:
         total = log_mass.logsumexp(0)
         if not abs(float(total)) < 1e-3:
             raise ProblemError(f"the density of the {name} integrates to {float(total.exp()):.4g}, not 1")
-        below = (log_mass.logcumsumexp(0) - total)[:-1].numpy()
-        above = (log_mass.flip(0).logcumsumexp(0).flip(0) - total)[1:].numpy()
-        u = tensor(np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above)))
+        below = (log_mass.logcumsumexp(0) - total)[:-1]
+        above = (log_mass.flip(0).logcumsumexp(0).flip(0) - total)[1:]
         t = edges[1:-1]
-        slope = torch.exp(-u * u / 2 - math.log(2 * math.pi) / 2 - self._log_density(t) + total)
-        rising = torch.cat([torch.tensor([True]), u.diff() > 0])
-        keep = (u.abs() < _LARGEST_U) & slope.isfinite() & rising
-        self._u, self._t, self._slope = u[keep], t[keep], slope[keep]
+        self._table = QuantileTable(t, below, above, self._log_density(t) - total)
 
     def _locate(self) -> tuple[float, float]:
         """The median and the half quartile range on the line. They only place the grid."""
@@ -67,6 +63,21 @@ class TabulatedQuantile:
         return (self._log_density(edges[:-1, None] + half * (1 + nodes)) + (half * weights).log()).logsumexp(-1)
 
     def __call__(self, u: Tensor) -> Tensor:
+        return self._onto_support(self._centre + self._width * torch.sinh(self._table(u)))
+
+
+class QuantileTable:
+    """t(u) by cubic Hermite interpolation, from the logarithms of both tail masses and of the density at rising t."""
+
+    def __init__(self, t: Tensor, log_below: Tensor, log_above: Tensor, log_density: Tensor) -> None:
+        below, above = log_below.numpy(), log_above.numpy()
+        u = tensor(np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above)))
+        slope = torch.exp(-u * u / 2 - math.log(2 * math.pi) / 2 - log_density)
+        rising = torch.cat([torch.tensor([True]), u.diff() > 0])
+        keep = (u.abs() < _LARGEST_U) & slope.isfinite() & rising
+        self._u, self._t, self._slope = u[keep], t[keep], slope[keep]
+
+    def __call__(self, u: Tensor) -> Tensor:
         u = u.clamp(self._u[0], self._u[-1])
         right = torch.searchsorted(self._u, u.detach().contiguous()).clamp(min=1)
         left = right - 1
@@ -74,5 +85,4 @@ class TabulatedQuantile:
         s = (u - self._u[left]) / step
         # Slopes within three times the chord's keep the cubic monotone (Fritsch and Carlson, 1980).
         start, end = (torch.minimum(step * self._slope[side], 3 * rise) - rise for side in (left, right))
-        t = self._t[left] + s * (rise + (1 - s) * (start * (1 - s) - end * s))
-        return self._onto_support(self._centre + self._width * torch.sinh(t))
+        return self._t[left] + s * (rise + (1 - s) * (start * (1 - s) - end * s))

@@ -4,4 +4,4 @@ tolerance: 0.03
 cost_tolerance: 0.005
 batch_size: 1
 criterion: variance_reduction
-surrogate: null
+surrogate: averaged

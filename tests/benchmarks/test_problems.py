@@ -13,9 +13,10 @@ def test_brute_force_reaches_the_published_optimum(name):
 
 
 def test_side_impact_is_one_model_of_eleven_inputs_and_ten_outputs():
-    (model,) = TrueMargins(tsm.benchmarks.load("side_impact_90")).models
-    assert model(torch.ones(4, 11, dtype=torch.float64)).shape == (4, 10)
-    assert model.calls == 4
+    margins = TrueMargins(tsm.benchmarks.load("side_impact_90"))
+    (model,) = margins.models
+    assert margins.evaluate({model: torch.ones(4, 11, dtype=torch.float64)})[model].shape == (4, 10)
+    assert margins.calls == 4
 
 
 def test_an_unknown_name_gets_a_suggestion():

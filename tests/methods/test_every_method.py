@@ -15,6 +15,10 @@ METHODS = {
     "dual": tsm.DualSurrogateTSM(samples=32, threshold_samples=8),
     "dual on the true model": tsm.DualSurrogateTSM(surrogate=False, threshold_samples=8),
     "double loop": tsm.DoubleLoop(),
+    "RIA": tsm.RIA(),
+    "PMA": tsm.PMA(),
+    "SORA": tsm.SORA(),
+    "single loop": tsm.SingleLoop(),
 }
 
 
@@ -53,7 +57,20 @@ def test_the_seed_decides_the_result_and_no_global_state_changes(method):
     with torch.random.fork_rng(), torch.no_grad():
         torch.manual_seed(99)
         assert tsm.solve(problem, method, seed=3) == first
-    assert tsm.solve(problem, method, seed=4).design != first.design
+    if first.beta_basis != "first-order":
+        assert tsm.solve(problem, method, seed=4).design != first.design
+
+
+def test_the_result_says_why(method):
+    """R - S - T has the variance 1 + 4 + 0.25, and R costs 10 a unit."""
+    variables = dict(capacity(upper=20).variables) | {"S": tsm.Normal(mean=2, std=2), "T": tsm.Normal(mean=0, std=0.5)}
+    states = {"g": tsm.LimitState(lambda R, S, T: R - S - T, beta=3), "far": tsm.LimitState(lambda R: R - 4, beta=3)}
+    result = tsm.solve(tsm.Problem(variables, lambda R: 10 * R, states), method)
+    assert result.binding == ("g",)
+    assert dict(result.cost_per_beta) == pytest.approx({"g": 10 * 5.25**0.5, "far": 0}, rel=0.03)
+    assert list(result.importance["g"]) == ["S", "R", "T"]
+    assert list(result.importance["g"].values()) == pytest.approx(np.array([4, 1, 0.25]) / 5.25, abs=0.02)
+    assert "driven by" in str(result)
 
 
 def test_units_do_not_change_the_design(method):

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import bayes_tsm as tsm
+from bayes_tsm.binding import bound_names
 from bayes_tsm.methods.design_problem import DesignProblem
-from bayes_tsm.models.binding import bound_names
 from bayes_tsm.numerics import tensor
 from tests.helpers import Counter, capacity, fixed
 

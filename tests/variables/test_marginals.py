@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import bayes_tsm as tsm
 from bayes_tsm.numerics import tensor
-from bayes_tsm.variables.space import Variables
+from bayes_tsm.variables.variables import Variables
 
 U = np.array([-9.5, -6, -2, 0, 0.7, 3, 6, 9.5])
 
@@ -28,6 +28,11 @@ def weibull(mean, std):
     return stats.weibull_min(shape, scale=mean / special.gamma(1 + 1 / shape))
 
 
+def frechet(mean, std):
+    shape = optimize.brentq(lambda k: stats.invweibull(k).std() / stats.invweibull(k).mean() - std / mean, 2.01, 500)
+    return stats.invweibull(shape, scale=mean / special.gamma(1 - 1 / shape))
+
+
 def matched(standard, mean, std):
     scale = std / standard().std()
     return standard(loc=mean - scale * standard().mean(), scale=scale)
@@ -40,6 +45,9 @@ REFERENCES = {
     tsm.GumbelMin: lambda m, s: matched(stats.gumbel_l, m, s),
     tsm.Weibull: weibull,
     tsm.Uniform: lambda m, s: matched(stats.uniform, m, s),
+    tsm.Exponential: lambda m, s: matched(stats.expon, m, s),
+    tsm.Gamma: lambda m, s: stats.gamma((m / s) ** 2, scale=s**2 / m),
+    tsm.Frechet: frechet,
 }
 
 
@@ -110,6 +118,31 @@ def test_any_continuous_pyro_distribution_is_a_variable(variable, reference):
     assert Variables({"x": variable}).fixed_means["x"] == pytest.approx(centre, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("family", "reference", "bounds"),
+    [
+        (tsm.Beta, stats.beta(2, 5), {}),
+        (tsm.Beta, stats.beta(0.7, 3, loc=-4, scale=10), {"lower": -4, "upper": 6}),
+        (tsm.TruncatedNormal, stats.truncnorm(-1, np.inf, 2, 2), {"lower": 0}),
+        (tsm.TruncatedNormal, stats.truncnorm(-np.inf, -2, 5, 1), {"upper": 3}),
+        (tsm.TruncatedNormal, stats.truncnorm(-0.5, 1.5, 7e10, 2e9), {"lower": 6.9e10, "upper": 7.3e10}),
+    ],
+)
+def test_bounded_families_match_scipy_and_are_differentiable_in_their_mean(family, reference, bounds):
+    mean, std, u = reference.mean(), reference.std(), np.array([-6.0, -2, 0, 1, 6])
+    variable = family(mean=mean, std=std, **bounds)
+    np.testing.assert_allclose(values(variable, u), scipy_values(reference, u), atol=1e-6 * std)
+    assert float(variable.distribution().log_prob(tensor(mean))) == pytest.approx(reference.logpdf(mean), abs=1e-6)
+    space = Variables({"x": family(mean=tsm.Design(mean - std / 100, mean + std / 100), std=std, **bounds)}).space(["x"])
+    assert torch.autograd.gradcheck(
+        lambda shift: space.inputs(mean + std * shift, tensor(u)[:, None]) / std, tensor([0.0]).requires_grad_(), eps=1e-4, atol=1e-4
+    )
+
+
+def test_an_exponential_without_scatter_given_starts_at_zero():
+    np.testing.assert_allclose(values(tsm.Exponential(mean=2), U), scipy_values(stats.expon(scale=2), U))
+
+
 def test_printing_shows_moments_and_native_parameters():
     assert repr(tsm.Gumbel(mean=0.16, std=0.064)) == "Gumbel(mean=0.16, std=0.064; loc=0.131197, scale=0.0499006)"
     assert str(tsm.LogNormal(mean=10, std=2)) == "LogNormal(mean=10, std=2; loc=2.28297, scale=0.198042)"
@@ -132,6 +165,10 @@ def test_cov_of_a_negative_mean_gives_a_positive_std():
         (tsm.Normal(mean="1", std=1), "finite number"),
         (tsm.LogNormal(mean=tsm.Design(0, 1), std=1), "positive mean"),
         (tsm.Weibull(mean=-2, std=1), "positive mean"),
+        (tsm.Beta(mean=0.5, std=0.6), "no Beta on 0 to 1"),
+        (tsm.TruncatedNormal(mean=1, std=1.5, lower=0), "so much scatter"),
+        (tsm.TruncatedNormal(mean=-1, std=1, lower=0), "must lie between"),
+        (tsm.Exponential(mean=-1), "positive mean"),
         (tsm.Design(2, 2), "below its upper bound"),
         (tsm.Design(0, math.inf), "finite"),
         (tsm.Design(0, 1, start=2), "outside"),

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import bayes_tsm as tsm
 from bayes_tsm.numerics import sobol_normal, tensor
-from bayes_tsm.variables.space import Variables
+from bayes_tsm.variables.variables import Variables
 
 
 def test_the_box_is_the_design_range_plus_the_scatter_and_sobol_points_fill_it():
@@ -16,7 +16,7 @@ def test_the_box_is_the_design_range_plus_the_scatter_and_sobol_points_fill_it()
     space = variables.space(["t", "b", "c"])
     assert (space.names, space.constants) == (("t", "b"), {"c": 5})
     np.testing.assert_allclose(space.box(3), [[7, 1], [26, 2]])
-    points = space.sobol_inputs(1024, 3, seed=0)
+    points = space.filling_inputs(1024, 3, seed=0)
     np.testing.assert_allclose(torch.stack([points.amin(0), points.amax(0)]), space.box(3), rtol=3e-3)
 
 

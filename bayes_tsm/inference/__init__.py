@@ -1,0 +1,1 @@
+"""From measurements to a variable that allows for how few they are."""

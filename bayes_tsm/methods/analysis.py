@@ -1,0 +1,80 @@
+"""The final analysis of a design: its indices, and why they are what they are."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.inference.predictive import Predictive
+from bayes_tsm.methods.tails import Tails
+from bayes_tsm.numerics import DTYPE, TINY, child_seed, tensor
+from bayes_tsm.problem.events import Event
+from bayes_tsm.reliability.index import Index, sampled_index
+from bayes_tsm.reliability.responses import SurrogateResponses
+from bayes_tsm.reliability.tail import ADAPTATION_POINTS, Tail
+
+_POSTERIOR_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class Analysis:
+    basis: str  # of the indices: "surrogate", "simulation" or "first-order"
+    indices: Mapping[str, Index]
+    excess: Tensor  # (m,): beta - target, finite also for a margin without scatter
+    gradients: Tensor  # (m, n_design): of beta, in the unit box
+    importance: Mapping[str, Mapping[str, float]]
+    spread: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+
+def analyse(tails: Tails, unit: Tensor, samples: int) -> Analysis:
+    """The indices come from `samples` points that had no part in choosing the design."""
+    run, responses = tails.run, tails.responses
+    run.show("final reliability analysis")
+    quantiles = tails.quantiles(unit)
+    analysis = Analysis(
+        basis="simulation",
+        indices={
+            event.name: responses.index(event, unit, samples, run.seed("index", event.name)) for event in run.events
+        },
+        excess=quantiles.excess,
+        gradients=tails.gradients(unit) / quantiles.slope[:, None],
+        importance={
+            event.name: event.space.importance(responses.physical(unit), _directions(tail, event.target))
+            for event, tail in zip(run.events, quantiles.tails, strict=True)
+        },
+    )
+    if not isinstance(responses, SurrogateResponses):
+        return analysis
+    return replace(analysis, basis="surrogate", spread=_spread_from_data(responses, unit, run.seed("spread")))
+
+
+def _directions(tail: Tail, target: float) -> Tensor:
+    """E[u u' | tail] - I: proportional to alpha alpha' for a plane, and the mean of that over several regions."""
+    weight = tail.weight * (tail.value <= tail.quantile(max(target, 1.0)))
+    moments = tail.u.T @ (tail.u * weight[:, None]) / weight.sum().clamp(min=TINY)
+    return moments - torch.eye(len(moments), dtype=DTYPE)
+
+
+def _spread_from_data(responses: SurrogateResponses, unit: Tensor, seed: int) -> dict[str, tuple[float, float]]:
+    """The central 95% of the index that the design would have if the inferred parameters were known."""
+    variables = responses.margins.variables
+    inferred = {
+        name: v.given_draws(_POSTERIOR_DRAWS) for name, v in variables.stated.items() if isinstance(v, Predictive)
+    }
+    events = [event for event in responses.margins.events if inferred.keys() & set(event.space.random_names)]
+    betas: dict[Event, list[float]] = {event: [] for event in events}
+    for draw in range(_POSTERIOR_DRAWS if events else 0):
+        # Each variable starts elsewhere in its chain, so that two inferred with one seed are independent.
+        known = variables.replaced(
+            {n: draws[(draw + 61 * i) % len(draws)] for i, (n, draws) in enumerate(inferred.items())}
+        )
+        for event in events:
+            given = replace(event, space=known.space(event.space.names))
+            margin, k = partial(responses.margin, given, unit), event.space.dimension
+            betas[event].append(sampled_index(margin, k, event.target, ADAPTATION_POINTS, child_seed(seed, draw)).beta)
+    ends = {event.name: tensor(values).quantile(tensor([0.025, 0.975])).tolist() for event, values in betas.items()}
+    return {name: (low, high) for name, (low, high) in ends.items()}

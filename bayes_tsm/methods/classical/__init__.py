@@ -1,0 +1,1 @@
+"""The first-order methods that the threshold shift method is compared with."""

@@ -1,0 +1,110 @@
+"""What the first-order design methods share: their settings, their starts and their final FORM analysis."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_tsm.checks import positive, whole
+from bayes_tsm.methods.analysis import Analysis
+from bayes_tsm.methods.result import Result
+from bayes_tsm.methods.run import BINDING, Method, Run
+from bayes_tsm.numerics import tensor
+from bayes_tsm.optim.minimize import Solutions
+from bayes_tsm.optim.sqp import FRUGAL, Closure
+from bayes_tsm.reliability.design_point import DesignPoint, InverseSearch, design_point
+from bayes_tsm.reliability.index import BEYOND_TARGET, LOWEST, Index
+from bayes_tsm.reliability.point_margin import PointMargin
+
+TOLERANCE = 1e-6  # of the optimizer, in the unit box
+_ON_TARGET, _STATIONARY = 0.01, 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstOrder(Method):
+    """The model is a black box with forward differences of `step` standard deviations, and no point is run twice.
+
+    The search is local: `starts` are the user's start, then Sobol points.
+    """
+
+    starts: int = 1
+    step: float = 1e-3
+    max_iterations: int = 50
+
+    def __post_init__(self) -> None:
+        for name in ("starts", "max_iterations"):
+            object.__setattr__(self, name, whole(name, getattr(self, name), 1))
+        positive("step", self.step)
+
+    @abstractmethod
+    def _optimize(self, run: Run, searches: list[InverseSearch], start: Tensor) -> Solutions:
+        """One solution. It leaves each search's `u` near its limit state's failure point."""
+
+    def _minimize(self, run: Run, margins: Callable[[Tensor], Sequence[Tensor]], start: Tensor) -> Solutions:
+        return run.design.minimize(
+            row_by_row(margins), start[None], tolerance=TOLERANCE, iterations=self.max_iterations, lengths=FRUGAL
+        )
+
+    def _solve(self, run: Run) -> Result:
+        margins = [PointMargin(run.margins, event, self.step, type(self).__name__) for event in run.events]
+        ends = []
+        for start in run.design.starts(self.starts, run.seed("starts")):
+            searches = [InverseSearch(margin) for margin in margins]
+            solution = self._optimize(run, searches, start)
+            unit = solution.x[0]
+            points = [final_point(search.margin, unit, search.u) for search in searches]
+            analysis = _analysis(run, unit, points)
+            run.record(unit, analysis.excess)
+            ends.append((_rank(solution), solution, analysis))
+        _, solution, analysis = min(ends, key=lambda end: end[0])
+        return self._conclude(run, solution, analysis)
+
+    def _conclude(self, run: Run, solution: Solutions, analysis: Analysis) -> Result:
+        unit = solution.x[0]
+        if lost := [name for name, index in analysis.indices.items() if math.isnan(index.beta)]:
+            message = (
+                f"FORM found no failure point of {lost[0]!r}, so the design is not known to be safe. Use AdaptiveTSM."
+            )
+            return run.result(unit, analysis, "stalled", message)
+        meets_targets = bool((analysis.excess >= -_ON_TARGET).all()) and not run.design.broken_constraints(unit)
+        if not meets_targets and solution.distance.min() < -1e-3:
+            return run.unreachable(unit, analysis, note="The search is local and first-order; try more starts.")
+        residual = run.design.prices(unit, analysis.gradients, analysis.excess.abs() <= BINDING)[1]
+        if not meets_targets or not (solution.stationary or residual <= _STATIONARY):
+            message = "The iteration did not settle, as happens on strongly curved limit states. Read each beta."
+            return run.result(unit, analysis, "stalled", message)
+        message = "Each beta is first-order (FORM), so the true one may be lower. Check the design with assess."
+        return run.result(unit, analysis, "converged", message)
+
+
+def _rank(solution: Solutions) -> tuple[float, float]:
+    return max(-float(solution.distance.clamp(max=0).sum()), 100 * TOLERANCE), float(solution.objective)
+
+
+def row_by_row(margins: Callable[[Tensor], Sequence[Tensor]]) -> Closure:
+    return lambda designs, rows: torch.stack([torch.stack(list(margins(unit))) for unit in designs]).unbind(-1)
+
+
+def final_point(margin: PointMargin, unit: Tensor, start: Tensor) -> DesignPoint:
+    return design_point(margin, unit, start, margin.event.target + BEYOND_TARGET)
+
+
+def _analysis(run: Run, unit: Tensor, points: Sequence[DesignPoint]) -> Analysis:
+    """An index beyond the search's reach is reported as that bound."""
+    indices, importance = {}, {}
+    for event, point in zip(run.events, points, strict=True):
+        highest = event.target + BEYOND_TARGET
+        beta = {"found": min(point.beta, highest), "beyond": highest}.get(point.status, math.nan)
+        indices[event.name] = Index(
+            LOWEST if math.isnan(beta) and point.value < 0 and point.beta < LOWEST else beta, None
+        )
+        directions = torch.outer(point.alpha, point.alpha).nan_to_num()
+        importance[event.name] = event.space.importance(run.design.physical(unit), directions)
+    excess = tensor([index.beta for index in indices.values()]) - run.targets
+    gradients = torch.stack([point.by_design / point.slope for point in points])
+    return Analysis("first-order", indices, excess, gradients, importance)

@@ -1,0 +1,28 @@
+"""Design at the means, as if there were no scatter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from bayes_tsm.methods.analysis import Analysis
+from bayes_tsm.methods.classical.base import FirstOrder
+from bayes_tsm.methods.result import Result
+from bayes_tsm.methods.run import Run
+from bayes_tsm.optim.minimize import Solutions
+from bayes_tsm.reliability.design_point import InverseSearch
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deterministic(FirstOrder):
+    """min cost with every margin >= 0 at the means. It ignores the targets, and reports FORM's beta to show that."""
+
+    def _optimize(self, run: Run, searches: list[InverseSearch], start: Tensor) -> Solutions:
+        return self._minimize(run, lambda unit: [search.margin(unit, None) for search in searches], start)
+
+    def _conclude(self, run: Run, solution: Solutions, analysis: Analysis) -> Result:
+        if not solution.feasible or (analysis.excess >= 0).all():
+            return super()._conclude(run, solution, analysis)
+        message = "This design ignores the scatter and is not safe: it misses its targets. Each beta is first-order."
+        return run.result(solution.x[0], analysis, "deterministic", message)

@@ -1,0 +1,39 @@
+"""The reliability index approach."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from bayes_tsm.methods.classical.base import FirstOrder, final_point
+from bayes_tsm.methods.run import Run
+from bayes_tsm.numerics import tensor
+from bayes_tsm.optim.minimize import Solutions
+from bayes_tsm.reliability.design_point import InverseSearch
+
+
+@dataclass(frozen=True, kw_only=True)
+class RIA(FirstOrder):
+    """min cost with FORM's beta >= target, by a search for each failure point at every design.
+
+    d beta / d design = (dg / d design) / |dg / du| there (Enevoldsen and Sorensen, 1994).
+    """
+
+    def _optimize(self, run: Run, searches: list[InverseSearch], start: Tensor) -> Solutions:
+        return self._minimize(run, lambda unit: list(map(partial(_excess, unit), searches)), start)
+
+
+def _excess(unit: Tensor, search: InverseSearch) -> Tensor:
+    if not len(search.u):
+        return search.margin(unit, search.u)
+    point = final_point(search.margin, unit.detach(), search.u)
+    if point.status == "found" and unit.requires_grad:  # a design that the optimizer has accepted
+        search.u = point.u
+    if point.status == "lost" and not point.value < 0:
+        return tensor(math.nan)
+    beta = min(max(point.beta, -30.0), 30.0)
+    gradient = point.by_design / point.slope if beta == point.beta else 0 * point.by_design
+    return beta - search.margin.event.target + gradient @ (unit - unit.detach())

@@ -1,0 +1,34 @@
+"""The single-loop approach."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from bayes_tsm.methods.classical.base import TOLERANCE, FirstOrder, row_by_row
+from bayes_tsm.methods.run import Run
+from bayes_tsm.numerics import tensor
+from bayes_tsm.optim.minimize import MAX_STEP, Solutions
+from bayes_tsm.optim.sqp import FRUGAL, BatchedSQP
+from bayes_tsm.reliability.design_point import InverseSearch
+
+
+@dataclass(frozen=True, kw_only=True)
+class SingleLoop(FirstOrder):
+    """One update of each failure point for each step of the optimizer (Liang, Mourelatos and Tu, 2008)."""
+
+    max_iterations: int = 200
+
+    def _optimize(self, run: Run, searches: list[InverseSearch], start: Tensor) -> Solutions:
+        closure = run.design.closure(row_by_row(lambda unit: [search.margin(unit, search.u) for search in searches]))
+        x = start[None].clone()
+        optimizer = BatchedSQP(x, tensor(0.0), tensor(1.0), TOLERANCE, MAX_STEP, FRUGAL)
+        for _ in range(self.max_iterations):
+            settled = [search.step(x[0]) for search in searches]
+            optimizer.begin(closure)
+            optimizer.step(closure)
+            run.record(x[0])
+            if all(settled) and not optimizer.running:
+                break
+        return Solutions.of(optimizer, x)

@@ -1,0 +1,36 @@
+"""Sequential optimization and reliability assessment."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from bayes_tsm.methods.classical.base import FirstOrder
+from bayes_tsm.methods.run import Run
+from bayes_tsm.optim.minimize import Solutions
+from bayes_tsm.reliability.design_point import InverseSearch
+
+
+@dataclass(frozen=True, kw_only=True)
+class SORA(FirstOrder):
+    """Deterministic optimizations at shifted inputs, with an inverse reliability analysis between (Du and Chen, 2004).
+
+    The shift is held in standard normal space. For a normal variable of fixed std that is the original shift
+    vector, and for any other it keeps the inputs within their support.
+    """
+
+    def _optimize(self, run: Run, searches: list[InverseSearch], start: Tensor) -> Solutions:
+        unit = start
+        for _ in range(self.max_iterations):
+            shifts = [search.u for search in searches]
+            solution = self._minimize(
+                run, lambda design: [search.margin(design, search.u) for search in searches], unit
+            )
+            unit = solution.x[0]
+            run.record(unit)
+            for search in searches:
+                search.settle(unit)
+            if all(search.u.equal(shift) for search, shift in zip(searches, shifts, strict=True)):
+                break
+        return solution

@@ -1,0 +1,145 @@
+"""Every true evaluation on disk as soon as it finishes: JSON Lines, described in docs/formats.md."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_tsm.errors import ProblemError, naming
+from bayes_tsm.models.locked_file import LockedFile
+from bayes_tsm.models.port import Array, Port
+
+FORMAT, VERSION = "bayes_tsm.journal", 1
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    point: tuple[float, ...]
+    responses: tuple[float, ...]  # NaN for a failed point
+    calls: int
+    failures: int
+
+    @property
+    def failed(self) -> bool:
+        return math.isnan(self.responses[0])
+
+
+class Journal:
+    """The journal in `file`, opened for `ports` and for the study with the fingerprint `study`.
+
+    A run is deterministic, so resuming it is running it again with the journal answering what it can. The
+    evaluations from before the study first appeared are its earlier runs; they are the same on every resume.
+    """
+
+    def __init__(self, file: LockedFile, ports: Sequence[Port], study: str) -> None:
+        self._file, self._ports, self._study = file, list(ports), study
+        self._entries: dict[Port, dict[tuple[float, ...], Entry]] = {port: {} for port in ports}
+        self._earlier: dict[Port, list[Entry]] = {port: [] for port in ports}
+        self._unclaimed: dict[Port, dict[tuple[float, ...], Entry]] = {port: {} for port in ports}
+        self._current: str | None = None
+        self._missed = False
+        self.asked: list[tuple[Port, tuple[float, ...]]] = []
+        """The points handed out to be run by hand; a point's number is its place here plus one."""
+        with naming(f"journal {file.path}"):
+            self._read()
+
+    def _read(self) -> None:
+        models = [{"inputs": list(port.inputs), "outputs": list(port.outputs)} for port in self._ports]
+        header = {"format": FORMAT, "version": VERSION, "models": models}
+        begun = False
+        lines = self._file.lines(starts_with=json.dumps({"format": FORMAT})[:-1])
+        for number, line in enumerate(lines, 1):
+            try:
+                if number == 1:
+                    self._match(line)
+                elif "study" in line:
+                    self._current, begun = line["study"], begun or line["study"] == self._study
+                else:
+                    self._take(line, begun)
+            except ProblemError:
+                raise
+            except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+                raise ProblemError(f"line {number} is damaged ({type(error).__name__}: {error})") from None
+        self._file.accept()
+        if self._file.is_empty:
+            self._file.append([header])
+
+    def _match(self, header: dict[str, Any]) -> None:
+        """Put the ports in the journal's order. Names decide, since a user may reorder the problem."""
+        if header.get("format") != FORMAT:
+            raise ProblemError("it is not a bayes_tsm journal")
+        if header["version"] != VERSION:
+            raise ProblemError(f"its format version is {header['version']!r}, not {VERSION}; upgrade bayes_tsm")
+        stored = [(sorted(model["inputs"]), sorted(model["outputs"])) for model in header["models"]]
+        wanted = [(sorted(port.inputs), sorted(port.outputs)) for port in self._ports]
+        if sorted(stored) != sorted(wanted):
+            held, needed = ("; ".join(f"{i} -> {o}" for i, o in models) for models in (stored, wanted))
+            raise ProblemError(f"it holds other inputs or outputs ({held}) than this problem's ({needed})")
+        free = list(zip(wanted, self._ports, strict=True))
+        self._ports = [free.pop([key for key, _ in free].index(model))[1] for model in stored]
+
+    def _take(self, line: dict[str, Any], begun: bool) -> None:
+        port = self._ports[line["model"]]
+        point = tuple(float(line["inputs"][name]) for name in port.inputs)
+        if "asked" in line:
+            self.asked.append((port, point))
+            return
+        outputs = line["outputs"]
+        responses = tuple(math.nan if outputs is None else float(outputs[name]) for name in port.outputs)
+        entry = Entry(point, responses, int(line.get("calls", 1)), int(line.get("failures", 0)))
+        if entry.failed and not port.model._tolerates_failure:
+            return
+        self._entries[port][point] = entry
+        if not begun:
+            self._earlier[port].append(entry)
+        elif self._current == self._study:
+            self._unclaimed[port][point] = entry
+
+    def look_up(self, port: Port, points: Array) -> Iterator[Entry | None]:
+        for point in map(tuple, points.tolist()):
+            entry = self._entries[port].get(point)
+            self._unclaimed[port].pop(point, None)
+            self._missed |= entry is None
+            yield entry
+
+    def earlier(self, port: Port) -> list[Entry]:
+        return self._earlier[port]
+
+    def unclaimed(self, port: Port) -> list[Entry]:
+        """Once: this study's own evaluations that its replay did not ask for.
+
+        On another machine or release, rounding can take a resumed run along another path. They still count as data.
+        """
+        if not self._missed:
+            return []
+        entries, self._unclaimed[port] = list(self._unclaimed[port].values()), {}
+        return entries
+
+    def _write(self, port: Port, points: Array, details: list[dict[str, Any]]) -> None:
+        lines: list[dict[str, Any]] = [] if self._current == self._study else [{"study": self._study}]
+        index, self._current = self._ports.index(port), self._study
+        for point, detail in zip(points.tolist(), details, strict=True):
+            lines.append({"model": index, "inputs": dict(zip(port.inputs, point, strict=True))} | detail)
+        self._file.append(lines)
+
+    def record(self, port: Port, points: Array, responses: Array, calls: int = 1, failures: int = 0) -> None:
+        """`calls` and `failures` count each point's attempts; a row of NaN is one more failure."""
+        details = []
+        for row in responses.tolist():
+            failed = math.isnan(row[0])
+            detail: dict[str, Any] = {"outputs": None if failed else dict(zip(port.outputs, row, strict=True))}
+            details.append(detail | ({"calls": calls, "failures": failures + failed} if calls > 1 or failed else {}))
+        self._write(port, points, details)
+
+    def number(self, port: Port, point: Array) -> int:
+        """The number under which `point` was handed out; a new one the first time."""
+        key = (port, tuple(point.tolist()))
+        if key not in self.asked:
+            self.asked.append(key)
+            self._write(port, np.array([point]), [{"asked": len(self.asked)}])
+        return self.asked.index(key) + 1

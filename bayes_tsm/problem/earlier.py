@@ -1,0 +1,88 @@
+"""Evaluations that were paid for before this run, from a journal or a table, as training data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_tsm.errors import ProblemError
+from bayes_tsm.models.journal import Entry
+from bayes_tsm.models.port import Array
+from bayes_tsm.numerics import tensor
+from bayes_tsm.problem.margins import ModelMargins, TrueMargins
+from bayes_tsm.tables import Table
+
+MAX_EARLIER = 500
+Data = tuple[Tensor, Tensor]  # x (n, d) and margins (n, c)
+
+
+class EarlierRuns:
+    """`reused` counts the evaluations that have been handed out."""
+
+    def __init__(self, margins: TrueMargins, table: str | os.PathLike[str] | None = None) -> None:
+        self._margins, self.reused = margins, 0
+        self.from_table = {} if table is None else _read(table, margins.models)
+
+    def at_start(self, model: ModelMargins) -> Data:
+        journal = self._margins.evaluator.journal
+        points, responses = _arrays(model, journal.earlier(model.port) if journal else [])
+        if model in self.from_table:
+            points, responses = (
+                np.vstack(pair) for pair in zip((points, responses), self.from_table[model], strict=True)
+            )
+        return self._usable(model, points, responses)
+
+    def since(self, model: ModelMargins) -> Data:
+        journal = self._margins.evaluator.journal
+        return self._usable(model, *_arrays(model, journal.unclaimed(model.port) if journal else []))
+
+    def _usable(self, model: ModelMargins, points: Array, responses: Array) -> Data:
+        x, margins = tensor(points[:, : len(model.space.names)]), model.margins(responses)
+        if len(x):
+            keep = _applies(model, points)
+            rows = np.unique(points[keep], axis=0, return_index=True)[1]
+            latest = torch.from_numpy(np.flatnonzero(keep)[np.sort(rows)[-MAX_EARLIER:]])
+            x, margins = x[latest], margins[latest]
+        self.reused += len(x)
+        return x, margins
+
+
+def _applies(model: ModelMargins, points: Array) -> np.ndarray:
+    """Run with this problem's constants, and no further outside the surrogate's box than the box is wide."""
+    x, constants = np.split(points, [len(model.space.names)], axis=1)
+    low, high = model.bounds.numpy()
+    near = ((x >= 2 * low - high) & (x <= 2 * high - low)).all(1)
+    return near & np.isclose(constants, list(model.space.constants.values()), rtol=1e-9, atol=0).all(1)
+
+
+def _arrays(model: ModelMargins, entries: Sequence[Entry]) -> tuple[Array, Array]:
+    points = np.array([entry.point for entry in entries]).reshape(-1, len(model.port.inputs))
+    return points, np.array([entry.responses for entry in entries]).reshape(-1, len(model.port.outputs))
+
+
+def _read(path: str | os.PathLike[str], models: Sequence[ModelMargins]) -> dict[ModelMargins, tuple[Array, Array]]:
+    """Each model that has an output in the table needs all of its outputs and inputs there; constants may be left out."""
+    table = Table(path, list(dict.fromkeys(name for m in models for name in (*m.port.inputs, *m.port.outputs))))
+    found = {}
+    for model in models:
+        port = model.port
+        if clash := set(port.inputs) & set(port.outputs):
+            raise ProblemError(f"table {path}: {clash.pop()!r} names both an input and an output")
+        if any(map(table.has, port.outputs)):
+            absent = {name: value for name, value in model.space.constants.items() if not table.has(name)}
+            columns = table.columns([name for name in (*port.inputs, *port.outputs) if name not in absent])
+            responses = np.array([columns[name] for name in port.outputs]).T
+            points = np.array([columns.get(name) or [absent[name]] * len(responses) for name in port.inputs]).T
+            if not _applies(model, points).any():
+                raise ProblemError(
+                    f"table {path}: no row lies near this problem's inputs and constants; check the units"
+                )
+            found[model] = (points, responses)
+    if not found:
+        outputs = ", ".join(name for model in models for name in model.port.outputs)
+        raise ProblemError(f"table {path}: it has no column for any output ({outputs})")
+    return found

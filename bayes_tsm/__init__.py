@@ -1,9 +1,9 @@
 """Reliability-based design optimization by the threshold shift method.
 
-The names here, and those in `__all__` of `surrogates`, `acquisition` and `benchmarks`, are the public API.
+The names here, and those in `__all__` of `surrogates`, `acquisition`, `report` and `benchmarks`, are the public API.
 """
 
-from bayes_tsm import acquisition, benchmarks, surrogates
+from bayes_tsm import acquisition, benchmarks, report, surrogates
 from bayes_tsm.errors import ModelError, ProblemError, ReliabilityWarning
 from bayes_tsm.inference.infer import infer
 from bayes_tsm.inference.predictive import Predictive
@@ -15,7 +15,7 @@ from bayes_tsm.methods.classical.single_loop import SingleLoop
 from bayes_tsm.methods.classical.sora import SORA
 from bayes_tsm.methods.double_loop import DoubleLoop
 from bayes_tsm.methods.dual_surrogate import DualSurrogateTSM
-from bayes_tsm.methods.result import Iteration, Result
+from bayes_tsm.methods.result import Iteration, Result, TrainingSet
 from bayes_tsm.methods.solve import solve
 from bayes_tsm.methods.study import Request, Study
 from bayes_tsm.models.command import CommandModel
@@ -87,6 +87,7 @@ __all__ = [
     "SingleLoop",
     "Study",
     "SubsetSimulation",
+    "TrainingSet",
     "TruncatedNormal",
     "Uniform",
     "Weibull",
@@ -94,6 +95,7 @@ __all__ = [
     "assess",
     "benchmarks",
     "infer",
+    "report",
     "solve",
     "surrogates",
 ]

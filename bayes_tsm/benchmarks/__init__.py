@@ -7,11 +7,12 @@ from functools import partial
 
 from bayes_tsm.benchmarks import analytic, structures
 from bayes_tsm.benchmarks.side_impact import side_impact
+from bayes_tsm.benchmarks.structures import stepped_cantilever
 from bayes_tsm.errors import ProblemError, suggestion
 from bayes_tsm.frozen import FrozenDict
 from bayes_tsm.problem.problem import Problem
 
-__all__ = ["NAMES", "OPTIMAL_COST", "load"]
+__all__ = ["NAMES", "OPTIMAL_COST", "load", "stepped_cantilever"]
 
 _CATALOGUE: dict[str, tuple[Callable[[], Problem], float]] = {
     "sine": (analytic.sine, 1.3260),

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from inspect import Parameter, Signature
 from typing import Any
 
 import numpy as np
 
+from bayes_tsm.checks import whole
+from bayes_tsm.models.model import Model
 from bayes_tsm.problem.limit_state import LimitState
 from bayes_tsm.problem.problem import Problem
 from bayes_tsm.variables.design import Design
@@ -133,3 +137,35 @@ def short_column() -> Problem:
         limit_states={"plastic": LimitState(_plastic_utilization, upper=1, beta=2.5)},
         correlation={("P", "M"): 0.5},
     )
+
+
+def stepped_cantilever(segments: int) -> Problem:
+    """A 500 cm beam under an end load in N, with a width and a height for each segment; the cost is its volume.
+
+    Each segment's root stress is a limit state, and its height is at most 20 widths (after Vanderplaats, 1984).
+    """
+    length, places = 500 / whole("segments", segments, 1), range(1, segments + 1)
+
+    def stress_margin(i: int) -> Model:
+        def margin(P: Values, strength: Values, **section: Values) -> Values:
+            return strength - 6 * P * length * (segments + 1 - i) / (section[f"b{i}"] * section[f"h{i}"] ** 2)
+
+        return Model(margin, inputs=[f"b{i}", f"h{i}", "P", "strength"])
+
+    return Problem(
+        variables={f"b{i}": Normal(mean=Design(0.5, 5), cov=0.02) for i in places}
+        | {f"h{i}": Normal(mean=Design(10, 100), cov=0.02) for i in places}
+        | {"P": Gumbel(mean=5e4, cov=0.1), "strength": LogNormal(mean=1.4e4, cov=0.05)},
+        cost=lambda **sizes: length * sum(sizes[f"b{i}"] * sizes[f"h{i}"] for i in places),
+        limit_states={f"stress{i}": LimitState(stress_margin(i), beta=3) for i in places},
+        constraints={f"aspect{i}": _aspect(f"b{i}", f"h{i}") for i in places},
+    )
+
+
+def _aspect(width: str, height: str) -> Callable[..., Values]:
+    def constraint(**sizes: Values) -> Values:
+        return 20 * sizes[width] - sizes[height]
+
+    names = [Parameter(name, Parameter.KEYWORD_ONLY) for name in (width, height)]
+    constraint.__signature__ = Signature(names)  # type: ignore[attr-defined]  # so that it is given only these two
+    return constraint

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -35,10 +35,12 @@ class DesignProblem:
         self.physical = variables.from_unit
         self.constraint_names = tuple(problem.constraints or ())
         probes = self.physical(self.starts(5, 0))
-        self._formulas = [
-            Formula(function, variables.space(bound_names(function, variables.names)), label, probes)
-            for label, function in problem._formulas.items()
-        ]
+        self._formulas, self._columns = [], []
+        for label, function in problem._formulas.items():
+            names = bound_names(function, variables.names)
+            self._formulas.append(Formula(function, variables.space(names), label, probes))
+            read = {*names, *(variables.program.parameters if variables.program else ())}
+            self._columns.append(torch.tensor([i for i, name in enumerate(variables.designs) if name in read] or [0]))
 
     def starts(self, count: int, seed: int) -> Tensor:
         """The user's start, then Sobol points."""
@@ -66,11 +68,23 @@ class DesignProblem:
         lowest, highest = self.cost_range
         return max(abs(self.cost(unit)), 0.01 * (highest - lowest))
 
+    def _differentiable(self, unit: Tensor) -> list[Tensor]:
+        """The cost and the constraints, (b,) each. Differences span only the design variables that each one reads."""
+
+        def of_columns(formula: Formula, columns: Tensor, values: Tensor) -> Tensor:
+            whole = values.new_zeros(len(values), self.dimension).index_copy_(1, columns, values)
+            return formula(self.physical(whole))[:, None]
+
+        return [
+            differenced(partial(of_columns, formula, columns), unit[:, columns], FORMULA_STEP)[:, 0]
+            for formula, columns in zip(self._formulas, self._columns, strict=True)
+        ]
+
     def closure(self, margins: Closure) -> Closure:
         """The cost, `margins`, then the constraints."""
 
         def closure(unit: Tensor, rows: Tensor) -> Sequence[Tensor]:
-            cost, *constraints = differenced(self.formulas, unit, FORMULA_STEP).unbind(-1)
+            cost, *constraints = self._differentiable(unit)
             return [cost, *margins(unit, rows), *constraints]
 
         return closure
@@ -86,16 +100,20 @@ class DesignProblem:
         unexplained, which is zero at an optimum.
         """
         with torch.enable_grad():
-            values = differenced(self.formulas, point := unit[None].clone().requires_grad_(), FORMULA_STEP)[0]
-            own = torch.cat([torch.autograd.grad(value, point, retain_graph=True)[0] for value in values])
+            outputs = self._differentiable(point := unit[None].clone().requires_grad_())
+            own = torch.cat([torch.autograd.grad(output, point)[0] for output in outputs])
+        values = torch.cat(outputs).detach()
         identity, lengths = torch.eye(self.dimension, dtype=DTYPE), own.norm(dim=-1)
         normals = torch.cat([gradients.nan_to_num(0, 0, 0), own[1:], identity, -identity])
         holds = torch.cat([active, values[1:] <= _TOUCHING * lengths[1:], unit <= _TOUCHING, unit >= 1 - _TOUCHING])
         sizes = normals.norm(dim=-1).clamp(min=TINY)
         weights, residual = nnls((normals * holds[:, None] / sizes[:, None]).T.numpy(), own[0].numpy())
         # What is left of rounding and sampling noise is no price.
+        lowest, highest = self.cost_range
         weights[weights < 1e-6 * float(lengths[0])] = 0
-        return (tensor(weights) / sizes)[: len(active)], residual / max(float(lengths[0]), TINY)
+        return (tensor(weights) / sizes)[: len(active)], residual / max(
+            float(lengths[0]), 0.01 * (highest - lowest), TINY
+        )
 
     def _constraints_hold(self, unit: Tensor) -> Tensor:
         """(b, dimension) -> (b, constraints), to the optimizer's own tolerance."""

@@ -110,6 +110,7 @@ class DualSurrogateTSM(Method):
         for model in counts:
             x, margins = map(torch.cat, zip((points[model], found[model]), run.earlier.at_start(model), strict=True))
             rows = np.sort(np.unique(x.numpy(), axis=0, return_index=True)[1])[:MAX_POINTS]
+            run.training = {**run.training, model: (x[rows], margins[rows])}
             fit = partial(rescaled_kriging if self.rescale else PCKriging.fit, bounds=model.bounds)
             for name, column in zip(model.names, margins[rows].T, strict=True):
                 surrogates[name] = failed_calls.fitted(model, x[rows], column, fit)

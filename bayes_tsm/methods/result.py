@@ -16,7 +16,7 @@ def _frozen(value: object) -> object:
     return FrozenDict({name: _frozen(item) for name, item in value.items()}) if isinstance(value, Mapping) else value
 
 
-def _freeze(record: Iteration | Result) -> None:
+def _freeze(record: Iteration | TrainingSet | Result) -> None:
     for field in fields(record):
         object.__setattr__(record, field.name, _frozen(getattr(record, field.name)))
 
@@ -41,6 +41,17 @@ class Iteration:
 
 
 @dataclass(frozen=True, kw_only=True)
+class TrainingSet:
+    """The calls of one model that surrogate 1 was trained on, by column. A margin is None where the call failed."""
+
+    inputs: Mapping[str, tuple[float, ...]]
+    margins: Mapping[str, tuple[float | None, ...]]
+
+    def __post_init__(self) -> None:
+        _freeze(self)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Result:
     """A design with its reliability. Printing it gives a table.
 
@@ -55,6 +66,7 @@ class Result:
     importance: by limit state, each random input's share in its failure, largest first.
     calls: the true model calls of this study, whether made now or replayed from its journal; `failed_calls` of
         them failed. `reused_calls` came on top, from other studies or a table.
+    training_sets: one for each model, where the method has a surrogate.
     """
 
     design: Mapping[str, float]
@@ -76,6 +88,7 @@ class Result:
     method: str
     seed: int
     history: tuple[Iteration, ...]
+    training_sets: tuple[TrainingSet, ...]
 
     def __post_init__(self) -> None:
         _freeze(self)

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from bayes_tsm.methods.design_problem import DesignProblem
-from bayes_tsm.methods.result import Iteration, Result
+from bayes_tsm.methods.result import Iteration, Result, TrainingSet
 from bayes_tsm.numerics import child_seed, tensor
-from bayes_tsm.problem.earlier import EarlierRuns
-from bayes_tsm.problem.margins import TrueMargins
+from bayes_tsm.problem.earlier import Data, EarlierRuns
+from bayes_tsm.problem.margins import ModelMargins, TrueMargins
 from bayes_tsm.problem.problem import Problem
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ class Run:
         self.targets = tensor([event.target for event in self.events])
         self.show: Callable[[str], object] = lambda activity: None
         self._method, self._seed = type(method).__name__, seed
+        self.training: Mapping[ModelMargins, Data] = {}
         self._history: list[Iteration] = []
 
     def seed(self, *purpose: object) -> int:
@@ -99,6 +100,7 @@ class Run:
             method=self._method,
             seed=self._seed,
             history=tuple(self._history),
+            training_sets=tuple(_training_set(model, *data) for model, data in self.training.items()),
         )
 
     def unreachable(self, unit: Tensor, analysis: Analysis, aimless: Sequence[str] = (), note: str = "") -> Result:
@@ -122,3 +124,9 @@ class Run:
         """The failing limit states whose margin ignores even its random inputs, like a step."""
         failing = zip(self.events, (flat & (excess < 0)).tolist(), strict=True)
         return [event.name for event, fails in failing if fails and event.space.dimension]
+
+
+def _training_set(model: ModelMargins, x: Tensor, margins: Tensor) -> TrainingSet:
+    columns = [tuple(None if math.isnan(value) else value for value in column) for column in margins.T.tolist()]
+    inputs = dict(zip(model.space.names, map(tuple, x.T.tolist()), strict=True))
+    return TrainingSet(inputs=inputs, margins=dict(zip(model.names, columns, strict=True)))

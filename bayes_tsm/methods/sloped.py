@@ -20,11 +20,11 @@ class SlopedProblem(ShiftedProblem):
     constraint therefore has the gradient of q_i, which a constant threshold lacks where the scatter varies.
     """
 
-    def __init__(self, tails: Tails, anchor: Tensor, radius: float) -> None:
+    def __init__(self, tails: Tails, anchor: Tensor, radius: float, sloped: bool) -> None:
         super().__init__(tails, anchor[None])
         self.anchor, self.radius = anchor, radius
         self.quantiles = tails.quantiles(anchor)
-        self._slopes = self.quantiles.gradients - tails.gradients(anchor)
+        self._slopes = sloped * (self.quantiles.gradients - tails.gradients(anchor))
 
     def shifts(self, aim: Tensor) -> Tensor:
         """The thresholds (m,) that put each index `aim` above its target, to first order."""
@@ -39,21 +39,23 @@ class SlopedProblem(ShiftedProblem):
 
 
 def descend(
-    tails: Tails, start: Tensor, aim: Tensor, tolerance: float, cost_change: float
+    tails: Tails, start: Tensor, aim: Tensor, tolerance: float, cost_change: float, sloped: bool = True
 ) -> tuple[SlopedProblem, Trial]:
     """Re-anchor the sloped thresholds until the indices are at `aim` within `tolerance` and the cost rests.
 
     A trust-region method with an l1 merit function and a second-order correction (Nocedal and Wright, Numerical
-    Optimization, chapter 18). Returns the last problem and its solution.
+    Optimization, chapter 18). Returns the last problem and its solution. Without slopes the model is not
+    right to first order, so every step is taken.
     """
     design = tails.run.design
-    problem, least_price = SlopedProblem(tails, start, _FIRST_RADIUS), 0.02 * design.cost_scale(start)
+    problem, least_price = SlopedProblem(tails, start, _FIRST_RADIUS, sloped), 0.02 * design.cost_scale(start)
     for _ in range(_MAX_STEPS):
         anchor, scale, shift = problem.anchor, problem.quantiles.slope, problem.shifts(aim)
         trial = problem.trial(shift, scale)
         step, cost = float((trial.design - anchor).abs().max()), design.cost(anchor)
         at_limit = step > 0.99 * problem.radius
-        if abs(trial.cost - cost) <= cost_change and trial.is_settled(aim, tolerance):
+        # At the radius, a small change in cost is weaker evidence of an optimum.
+        if abs(trial.cost - cost) <= cost_change / (1 + 4 * at_limit) and trial.is_settled(aim, tolerance):
             break
 
         penalty = torch.where(trial.price > 0, 1.5 * trial.price, least_price)
@@ -67,9 +69,9 @@ def descend(
             corrected = problem.trial(trial.separate_shifts(aim), scale)
             if (corrected_gain := _gain(corrected, merit, penalty, aim, scale)) > gain:
                 trial, gain, at_limit = corrected, corrected_gain, False
-        if gain >= 0.1 * predicted or predicted <= 0 or not design.allows(anchor[None]):
+        if gain >= 0.1 * predicted or predicted <= 0 or not sloped or not design.allows(anchor[None]):
             growth = 2.5 if at_limit and gain >= 0.6 * predicted else 1.0
-            problem = SlopedProblem(tails, trial.design, min(growth * problem.radius, 1.0))
+            problem = SlopedProblem(tails, trial.design, min(growth * problem.radius, 1.0), sloped)
         else:
             problem.radius = step / 3
     else:

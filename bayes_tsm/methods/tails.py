@@ -11,13 +11,10 @@ from torch import Tensor
 from bayes_tsm.methods.run import Run
 from bayes_tsm.numerics import TINY, normal_pdf, tensor
 from bayes_tsm.problem.events import Event
+from bayes_tsm.reliability.index import FLAT_ROOM, LEAST_SCATTER
 from bayes_tsm.reliability.proposal import Noise, Proposal
 from bayes_tsm.reliability.responses import Responses
 from bayes_tsm.reliability.tail import ADAPTATION_POINTS, Tail, adapted
-
-# A margin without scatter has no index. It is given the scatter of this share of the design range, and is kept
-# FLAT_ROOM of those units on the safe side, beyond the optimizer's own tolerance.
-_LEAST_SCATTER, FLAT_ROOM = 2e-5, 3.0
 
 
 @dataclass(frozen=True)
@@ -75,7 +72,7 @@ class Tails:
         value = tensor([tail.quantile(target) for tail, target in pairs])
         slope = tensor([tail.slope(target) for tail, target in pairs])
         at_means, gradients = self.responses.linearized(unit)
-        least = (_LEAST_SCATTER * gradients.norm(dim=-1)).maximum(1e-9 * value.abs()).clamp(min=TINY**0.5)
+        least = (LEAST_SCATTER * gradients.norm(dim=-1)).maximum(1e-9 * value.abs()).clamp(min=TINY**0.5)
         lacking = (least - slope).clamp(min=0)
         quantiles = Quantiles(tails, value - FLAT_ROOM * lacking, slope + lacking, lacking > slope, at_means, gradients)
         self._latest = (unit, quantiles) if precise else None

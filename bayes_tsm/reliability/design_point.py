@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from bayes_tsm.numerics import DTYPE, TINY, sobol_normal
+from bayes_tsm.reliability.index import FLAT_ROOM, LEAST_SCATTER
 from bayes_tsm.reliability.point_margin import PointMargin
 
 _LONGEST_STEP, _MAX_STEPS = 3.0, 60
-_ALIGNMENT, _ON_SURFACE = 2e-3, 1e-5
+_ON_SURFACE = 0.01  # of the differences' step, which also sets how well a direction can be known
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,10 @@ def design_point(margin: PointMargin, unit: Tensor, start: Tensor, reach: float)
         u, alpha, distance = point.u, point.alpha, point.value / point.slope
         if not (math.isfinite(point.value) and point.by_u.isfinite().all()):
             break
-        if abs(distance) < _ON_SURFACE * max(abs(point.beta), 1) and (u - (alpha @ u) * alpha).norm() < _ALIGNMENT:
+        if (
+            abs(distance) < _ON_SURFACE * margin.step * max(abs(point.beta), 1)
+            and (u - (alpha @ u) * alpha).norm() < margin.step
+        ):
             status = "found"
             break
         if u.norm() > reach or abs(distance) > 1e12:
@@ -109,16 +113,22 @@ class InverseSearch:
         self.margin, self._beta = margin, margin.event.target
         self.u = torch.zeros(margin.event.space.dimension, dtype=DTYPE)
         self._share, self._last = 1.0, self.u
+        self.room = 0.0  # what a margin without scatter must keep
+
+    def performance(self, unit: Tensor) -> Tensor:
+        """The margin at `u`, differentiable in the design; the target is met where it is >= 0."""
+        return self.margin(unit, self.u) - self.room
 
     def step(self, unit: Tensor) -> bool:
         """One update; True, and no move, if `u` is stationary already."""
-        if not len(self.u) or self._beta == 0:
+        _, gradient, by_design = self.margin.linearized(unit, self.u)
+        if not gradient.isfinite().all():
+            return False
+        if not gradient.any() or self._beta == 0:
+            self.room = 0.0 if gradient.any() else FLAT_ROOM * LEAST_SCATTER * float(by_design.norm())
             return True
-        _, gradient, _ = self.margin.linearized(unit, self.u)
-        if not gradient.norm() > 0:
-            return bool(self.u.any()) and bool(gradient.isfinite().all())
         residual = -self._beta * gradient / gradient.norm() - self.u
-        if residual.norm() < _ALIGNMENT * self._beta:
+        if residual.norm() < 2 * self.margin.step * self._beta:
             return True
         if self._last.any():
             # The secant estimate of the share that would have cancelled the last residual.

@@ -17,6 +17,10 @@ BEYOND_TARGET = 4.0
 
 LOWEST = -6.0
 
+# A margin without scatter has no index. A design method gives it the scatter of this share of the design range,
+# and keeps it FLAT_ROOM of those units on the safe side, beyond the optimizer's own tolerance.
+LEAST_SCATTER, FLAT_ROOM = 2e-5, 3.0
+
 
 @dataclass(frozen=True)
 class Index:

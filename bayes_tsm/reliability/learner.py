@@ -26,6 +26,7 @@ from bayes_tsm.surrogates.base import Surrogate
 from bayes_tsm.surrogates.kriging import MAX_POINTS, MIN_POINTS, check_inputs
 
 _MEMORY, _LARGEST_SURPRISE = 0.6, 25.0
+_NEWS = 0.2  # an error, in beta
 _SAME_DESIGN = 0.03  # in the unit box
 
 
@@ -43,6 +44,7 @@ class Learner:
         self._fitted: dict[str, Surrogate] = {}
         self._surprise = dict.fromkeys(margins.model_of, 1.0)
         self._checks: dict[str, tuple[Tensor, float]] = {}  # the design, and the error in units of beta
+        self.surprised = False  # one of the latest calls was news, not a confirmation
         self._probed: dict[ModelMargins, Tensor] = {}
 
     @property
@@ -58,6 +60,7 @@ class Learner:
     def start(self, radius: Callable[[ModelMargins], float]) -> None:
         """A small first design: enough for a linear trend and a few degrees of freedom, if the budget allows."""
         sizes = {model: (d := len(model.space.names)) + max(3, d // 2 + 2) for model in self._margins.models}
+        sizes = {model: self._settings.first_samples or size for model, size in sizes.items()}
         for attempt in range(3):
             lacking = {model: size - int((~self.data[model][1][:, 0].isnan()).sum()) for model, size in sizes.items()}
             counts = {model: count for model, count in lacking.items() if count > 0}
@@ -87,14 +90,16 @@ class Learner:
                 asked.append((question, len(points[model]) - 1))
             elif model not in points and model.space.dimension == 0:
                 self._checks[question.component] = (question.design, 0.0)  # it has been run at this very design
-        found = self._margins.evaluate(points)
+        for question in questions if count >= at_least else ():
+            if question.is_probe:
+                self._probed[self._margins.model_of[question.component]] = question.design
+        found, self.surprised = self._margins.evaluate(points), False
         errors = {name: self._errors(name, points[m], found[m][:, c]) for m in points for c, name in enumerate(m.names)}
         for question, row in asked:
+            error = float(errors[question.component][row]) / question.slope
+            self.surprised |= not abs(error) <= _NEWS
             if question.checks_design:
-                self._checks[question.component] = (
-                    question.design,
-                    float(errors[question.component][row]) / question.slope,
-                )
+                self._checks[question.component] = (question.design, error)
         self._add(points, found)
         self._refit(list(points))
 
@@ -122,9 +127,7 @@ class Learner:
             return []
         design = self._margins.variables.from_unit(question.design)
         spots = blind_spots(model, design, self.data[model][0], question.candidates[0], beta)
-        if len(spots) <= self.calls_left:
-            self._probed[model] = question.design
-        return [replace(question, candidates=spot[None], checks_design=checks_design) for spot in spots]
+        return [replace(question, candidates=spot[None], checks_design=checks_design, is_probe=True) for spot in spots]
 
     def _errors(self, name: str, points: Tensor, margins: Tensor) -> Tensor:
         """The errors at new points; their size against what the surrogate claimed updates the surprise."""

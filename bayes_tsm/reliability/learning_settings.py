@@ -9,7 +9,7 @@ from bayes_tsm.acquisition.selection import check_criterion
 from bayes_tsm.checks import positive, whole
 from bayes_tsm.errors import ProblemError, suggestion
 from bayes_tsm.surrogates.adapters import SurrogateFactory
-from bayes_tsm.surrogates.kriging import MAX_POINTS
+from bayes_tsm.surrogates.kriging import MAX_POINTS, MIN_POINTS
 
 SURROGATES = ("averaged", "fully_bayesian")
 _FINEST_TOLERANCE = 0.005
@@ -18,6 +18,7 @@ _FINEST_TOLERANCE = 0.005
 @dataclass(frozen=True, kw_only=True)
 class LearningSettings:
     max_calls: int | None = None
+    first_samples: int | None = None
     tolerance: float = 0.03
     batch_size: int = 1
     criterion: str | Criterion = "variance_reduction"
@@ -26,6 +27,8 @@ class LearningSettings:
     def __post_init__(self) -> None:
         if self.max_calls is not None:
             object.__setattr__(self, "max_calls", whole("max_calls", self.max_calls, 1))
+        if self.first_samples is not None:
+            object.__setattr__(self, "first_samples", whole("first_samples", self.first_samples, MIN_POINTS))
         object.__setattr__(self, "batch_size", whole("batch_size", self.batch_size, 1))
         if self.batch_size > MAX_POINTS // 8:
             raise ProblemError(f"batch_size may be at most {MAX_POINTS // 8}, not {self.batch_size}")

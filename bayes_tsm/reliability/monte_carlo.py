@@ -15,7 +15,7 @@ from bayes_tsm.problem.margins import TrueMargins, columns_for
 from bayes_tsm.reliability.estimate import Estimate, Estimator, with_interval
 from bayes_tsm.reliability.responses import NO_DESIGN
 
-CHUNK = 2**15
+CHUNK = 2**14
 
 
 @dataclass(frozen=True)

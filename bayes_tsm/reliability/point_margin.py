@@ -28,7 +28,7 @@ class PointMargin:
                 f"limit state {event.name!r}: {user} works from one failure point and cannot handle a system; "
                 "use a method that samples, such as ImportanceSampling or AdaptiveTSM"
             )
-        self.event, self._margins, self._step = event, margins, step
+        self.event, self._margins, self.step = event, margins, step
         self._model = margins.model_of[event.components[0]]
         self._column = self._model.names.index(event.components[0])
 
@@ -47,9 +47,9 @@ class PointMargin:
 
     def _steps(self, design: Tensor, x: Tensor, u: Tensor | None) -> Tensor:
         space, bounds = self.event.space, self._model.bounds
-        steps = _DESIGN_STEP * self._step * (bounds[1] - bounds[0])
+        steps = _DESIGN_STEP * self.step * (bounds[1] - bounds[0])
         if u is not None and space.dimension:
-            moved = space.inputs(design, u.detach() + self._step * torch.eye(space.dimension, dtype=DTYPE))
+            moved = space.inputs(design, u.detach() + self.step * torch.eye(space.dimension, dtype=DTYPE))
             scatter = (moved - x).abs().amax(0)
             steps = torch.where(scatter > 0, scatter, steps)
         return torch.where(x > bounds.mean(0), -steps, steps)  # inwards, so that a design stays within its bounds

@@ -118,6 +118,10 @@ class AveragedKriging(Surrogate):
         errors = (means1 - means1[0])[..., None] * (means2 - means2[0])[..., None, :]
         return torch.tensordot(self._weights, covariances + errors, 1)
 
+    def leave_one_out(self) -> Tensor:
+        """The most probable model's prediction (n,) of each training point from the others, on the warped scale."""
+        return self._leader.leave_one_out()
+
     def from_margin(self, margin: Tensor) -> Tensor:
         return self._warp(margin)
 

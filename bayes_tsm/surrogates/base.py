@@ -79,6 +79,12 @@ class Surrogate(Model):
 def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, floats_per_row: int) -> Tensor:
     """Apply (m, d) -> (m, ...) to x (..., d) in pieces that stay in the processor's cache."""
     rows = x.reshape(-1, x.shape[-1])
-    size = max(64, 2**16 // floats_per_row)
-    values = function(rows) if len(rows) <= size else torch.cat([function(part) for part in rows.split(size)])
+    size = max(64, 2**17 // floats_per_row)
+    values = function(rows[:size])
+    if len(rows) > size:
+        # Filled in place: thousands of small results among large temporaries would fragment the heap.
+        first, values = values, values.new_empty(len(rows), *values.shape[1:])
+        values[:size] = first
+        for start in range(size, len(rows), size):
+            values[start : start + size] = function(rows[start : start + size])
     return values.reshape(x.shape[:-1] + values.shape[1:])

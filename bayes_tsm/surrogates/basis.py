@@ -47,18 +47,19 @@ class LegendreBasis:
         self._from_powers = tensor(powers)
         # Each term multiplies only its few non-constant factors, picked from a flat table.
         degrees, inputs = exponents.topk(max(int((exponents > 0).sum(-1).max()), 1), dim=-1)
-        self._factors = (inputs * (self._degree + 1) + degrees).T.contiguous()
+        self._factors = (degrees * exponents.shape[-1] + inputs).T.contiguous()
 
     def __call__(self, z: Tensor) -> Tensor:
         """(..., d) -> (..., p)."""
-        powers = [torch.ones_like(z), z]
+        columns = z.reshape(-1, z.shape[-1]).T  # with the points last, picking a factor copies whole rows
+        powers = [torch.ones_like(columns), columns]
         for _ in range(self._degree - 1):
-            powers.append(powers[-1] * z)
-        table = (torch.stack(powers, -1) @ self._from_powers).flatten(-2)
-        values = table[..., self._factors[0]]
+            powers.append(powers[-1] * columns)
+        table = (self._from_powers.T @ torch.stack(powers).flatten(1)).reshape(len(powers) * len(columns), -1)
+        values = table.index_select(0, self._factors[0])
         for factor in self._factors[1:]:
-            values = values * table[..., factor]
-        return values
+            values = values * table.index_select(0, factor)
+        return values.T.reshape(*z.shape[:-1], len(values))
 
 
 class PCEMean(gpytorch.means.Mean):

@@ -19,8 +19,10 @@ def stretched(z: Tensor, lengthscale: Tensor) -> Tensor:
 
 def distances(a: Tensor, b: Tensor) -> Tensor:
     """(..., m, d) and (..., n, d) -> (..., m, n). The floor keeps the gradient finite where points coincide."""
-    squared = (-2 * a) @ b.mT
-    return squared.add_((a * a).sum(-1, keepdim=True)).add_((b * b).sum(-1).unsqueeze(-2)).clamp_(min=1e-30).sqrt_()
+    a_squared, b_squared = (a * a).sum(-1, keepdim=True), (b * b).sum(-1, keepdim=True)
+    # One product gives |a|^2 - 2 a'b + |b|^2, where sums would each take a pass over the whole matrix.
+    left = torch.cat([a, a_squared, torch.ones_like(a_squared)], -1)
+    return (left @ torch.cat([-2 * b, torch.ones_like(b_squared), b_squared], -1).mT).clamp_(min=1e-30).sqrt_()
 
 
 def matern(r: Tensor) -> Tensor:

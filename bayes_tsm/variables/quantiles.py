@@ -94,7 +94,9 @@ def quantile_map(distribution: Distribution) -> Callable[[Tensor], Tensor]:
     for family, form in _CLOSED_FORMS.items():
         if isinstance(distribution, family):
             return partial(form, distribution)
-    if type(distribution).__name__ == "TransformedDistribution":
+    # A named family's own density keeps its tails better than its chain of transforms, but serves scalars only.
+    named = type(distribution).__name__ != "TransformedDistribution"
+    if isinstance(distribution, td.TransformedDistribution) and (distribution.batch_shape or not named):
         return _transformed(distribution)
     if distribution.batch_shape:
         name = type(distribution).__name__

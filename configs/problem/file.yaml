@@ -1,3 +1,3 @@
-_target_: bayes_tsm.problem.from_file.load_problem
+_target_: bayes_tsm.cli.from_file.load_problem
 path: ???
 name: problem

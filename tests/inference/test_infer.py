@@ -57,7 +57,9 @@ def test_units_do_not_matter_the_seed_decides_and_global_state_is_left_alone():
     before = state()
     variable = tsm.infer(tsm.LogNormal, 7e10 * np.exp(0.1 * scores(12)))
     assert state() == before
-    np.testing.assert_allclose((variable.from_standard(tensor(U)) / 7e10).log() / 0.1, student(12), rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(
+        (variable.from_standard(tensor(U)) / 7e10).log() / 0.1, student(12), rtol=1e-4, atol=1e-6
+    )
     np.testing.assert_allclose(variable.draws["scale"][:20] / 0.1, strength(12).draws["scale"][:20] / 5, rtol=1e-3)
 
 
@@ -89,7 +91,11 @@ def test_a_users_priors_give_the_conjugate_answer():
 
 
 def designed(count):
-    problem = tsm.Problem({"load": strength(count), "d": tsm.Design(100, 140)}, lambda d: d, {"g": tsm.LimitState(lambda d, load: d - load, beta=3)})
+    problem = tsm.Problem(
+        {"load": strength(count), "d": tsm.Design(100, 140)},
+        lambda d: d,
+        {"g": tsm.LimitState(lambda d, load: d - load, beta=3)},
+    )
     return tsm.solve(problem)
 
 

@@ -48,21 +48,25 @@ def test_a_concave_limit_state_on_which_the_mean_value_iteration_cycles():
     state = tsm.LimitState(lambda x1, x2, d: response(x1, x2) + d, beta=3)
     angles = np.linspace(0, 2 * np.pi, 100_001)
     least = response(4 + 2.4 * np.cos(angles), 5 + 2.4 * np.sin(angles)).min()
-    assert tsm.solve(tsm.Problem(variables, lambda d: d, {"g": state}), tsm.PMA()).cost == pytest.approx(-least, abs=1e-3)
+    assert tsm.solve(tsm.Problem(variables, lambda d: d, {"g": state}), tsm.PMA()).cost == pytest.approx(
+        -least, abs=1e-3
+    )
 
 
 def test_the_deterministic_design_is_called_unsafe():
     with pytest.warns(tsm.ReliabilityWarning, match="ignores the scatter and is not safe"):
         result = tsm.solve(capacity(), tsm.Deterministic())
-    assert (result.status, result.design["R"], result.beta["g"]) == ("deterministic", pytest.approx(2), pytest.approx(0, abs=1e-4))
+    assert (result.status, result.design["R"], result.beta["g"]) == (
+        "deterministic",
+        pytest.approx(2),
+        pytest.approx(0, abs=1e-4),
+    )
 
 
 def test_more_starts_leave_a_local_optimum():
-    sine = tsm.benchmarks.load("sine")
-    variables = {name: dataclasses.replace(v, mean=dataclasses.replace(v.mean, start=1.3)) for name, v in sine.variables.items()}
-    problem = dataclasses.replace(sine, variables=variables | {"x2": tsm.Normal(mean=tsm.Design(0, 4, 2.4), std=0.1)})
-    assert tsm.solve(problem, tsm.PMA()).cost > 2
-    assert tsm.solve(problem, tsm.PMA(starts=16)).cost == pytest.approx(1.304, abs=1e-3)
+    problem = capacity(cost=lambda R: np.cos(2 * R) + R / 5, upper=22)  # from the middle, R = 11 is downhill
+    assert tsm.solve(problem, tsm.PMA()).design["R"] == pytest.approx(3.5 * np.pi - 0.05, abs=0.01)
+    assert tsm.solve(problem, tsm.PMA(starts=16)).design["R"] == pytest.approx(2.5 * np.pi - 0.05, abs=0.01)
 
 
 @pytest.mark.parametrize("method", [*METHODS, tsm.DoubleLoop(), tsm.DualSurrogateTSM(surrogate=False)], ids=str)

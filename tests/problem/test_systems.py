@@ -77,7 +77,10 @@ def test_form_refuses_a_system_before_any_call():
     [
         (tsm.Series([], beta=3), "'s': the members"),
         (tsm.Series([tsm.LimitState(lambda R: R)]), "'s': give exactly one target"),
-        (tsm.Parallel([tsm.LimitState(lambda R: R), tsm.LimitState(lambda r: r)], beta=3), r"'s\[1\]': the parameter 'r'"),
+        (
+            tsm.Parallel([tsm.LimitState(lambda R: R), tsm.LimitState(lambda r: r)], beta=3),
+            r"'s\[1\]': the parameter 'r'",
+        ),
     ],
 )
 def test_a_wrong_system_is_refused_by_name(state, message):

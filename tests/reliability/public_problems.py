@@ -31,7 +31,10 @@ PROBLEMS = {
     "RP25": (tsm.Problem(standard(2), None, {"g": tsm.Parallel(CORNER, beta=3)}), 4.1486e-5),
     "RP31": (fixed(standard(2), lambda x1, x2: 2 - x2 + 256 * x1**4), 3.2267e-3),
     "RP33": (tsm.Problem(standard(3), None, {"g": tsm.Series(PLANES, beta=3)}), 2.57e-3),
-    "RP54": (fixed({f"x{i}": tsm.Exponential(mean=1) for i in range(20)}, lambda **x: sum(x.values()) - 8.951), 9.98e-4),
+    "RP54": (
+        fixed({f"x{i}": tsm.Exponential(mean=1) for i in range(20)}, lambda **x: sum(x.values()) - 8.951),
+        9.98e-4,
+    ),
     "RP89": (fixed(standard(2), lambda x1, x2: np.minimum(8 - x1**2 - x2, 6 - x1 / 5 - x2)), 5.43e-3),
     "RP107": (fixed(standard(10), lambda **x: 5 * 10**0.5 - sum(x.values())), 2.92e-7),
     "RP111": (fixed(standard(2), lambda x1, x2: 12.5 - abs(x1 * x2)), 7.65e-7),

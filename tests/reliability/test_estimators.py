@@ -46,7 +46,9 @@ def test_active_learning_on_published_failure_probabilities(name):
     assert_matches(estimate, pf)
 
 
-@pytest.mark.parametrize("method", [tsm.ImportanceSampling(samples=2000), tsm.SubsetSimulation(samples=2000)], ids=name_of)
+@pytest.mark.parametrize(
+    "method", [tsm.ImportanceSampling(samples=2000), tsm.SubsetSimulation(samples=2000)], ids=name_of
+)
 def test_intervals_cover_at_about_their_rate(method):
     problem, pf = PROBLEMS["RP22"]
     intervals = [tsm.assess(problem, {}, method, seed=seed)["g"].beta_interval for seed in range(200)]
@@ -65,7 +67,9 @@ def test_unused_and_zero_std_variables_change_nothing_and_every_call_is_counted(
 
 @pytest.mark.parametrize("method", EVERY, ids=name_of)
 def test_a_failing_mean_gives_a_negative_index(method):
-    assert tsm.assess(fixed(standard(2), lambda x1, x2: x1 - 1 + 0 * x2), {}, method)["g"].beta == pytest.approx(-1, abs=0.04)
+    assert tsm.assess(fixed(standard(2), lambda x1, x2: x1 - 1 + 0 * x2), {}, method)["g"].beta == pytest.approx(
+        -1, abs=0.04
+    )
 
 
 @pytest.mark.parametrize("method", SAMPLING, ids=name_of)

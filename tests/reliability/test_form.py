@@ -29,14 +29,34 @@ def oracle_cases(ot):
     shaft += [ot.Normal(400, 0.1), ot.Normal(2.5e5, 3.5e4)]
     correlation = ot.CorrelationMatrix(3)
     correlation[0, 1] = 0.5
-    column = ot.JointDistribution([ot.Normal(500, 100), ot.Normal(2000, 400), lognormal(5, 0.5)], ot.NormalCopula(correlation))
+    column = ot.JointDistribution(
+        [ot.Normal(500, 100), ot.Normal(2000, 400), lognormal(5, 0.5)], ot.NormalCopula(correlation)
+    )
     frame = {"R": tsm.Weibull(mean=12, std=1.5), "G": tsm.Gamma(mean=3, std=0.6), "Q": tsm.LogNormal(mean=1.2, std=0.3)}
     marginals = [ot.WeibullMinMuSigma(12, 1.5).getDistribution(), ot.GammaMuSigma(3, 0.6).getDistribution()]
     return {
-        "shaft": (PROBLEMS["RP14"][0], {}, ot.JointDistribution(shaft), "S D F L T", "S - 32 / (pi_ * D^3) * sqrt((F * L / 4)^2 + T^2)"),
+        "shaft": (
+            PROBLEMS["RP14"][0],
+            {},
+            ot.JointDistribution(shaft),
+            "S D F L T",
+            "S - 32 / (pi_ * D^3) * sqrt((F * L / 4)^2 + T^2)",
+        ),
         "parabola": (PROBLEMS["RP22"][0], {}, ot.Normal(2), "x1 x2", "2.5 - (x1 + x2) / sqrt(2) + 0.1 * (x1 - x2)^2"),
-        "column": (tsm.benchmarks.load("short_column"), {"b": 9, "h": 25}, column, "P M Y", "1 - 4 * M / (5625 * Y) - (P / (225 * Y))^2"),
-        "frame": (fixed(frame, lambda R, G, Q: R - G - Q**2), {}, ot.JointDistribution([*marginals, lognormal(1.2, 0.3)]), "R G Q", "R - G - Q^2"),
+        "column": (
+            tsm.benchmarks.load("short_column"),
+            {"b": 9, "h": 25},
+            column,
+            "P M Y",
+            "1 - 4 * M / (5625 * Y) - (P / (225 * Y))^2",
+        ),
+        "frame": (
+            fixed(frame, lambda R, G, Q: R - G - Q**2),
+            {},
+            ot.JointDistribution([*marginals, lognormal(1.2, 0.3)]),
+            "R G Q",
+            "R - G - Q^2",
+        ),
     }
 
 
@@ -46,7 +66,11 @@ def test_form_and_sorm_agree_with_openturns(case):
 
     problem, design, distribution, names, formula = oracle_cases(ot)[case]
     margin = ot.CompositeRandomVector(ot.SymbolicFunction(names.split(), [formula]), ot.RandomVector(distribution))
-    solver = ot.AbdoRackwitz()
+    solver = ot.Cobyla()
+    solver.setMaximumCallsNumber(10_000)
+    solver.setMaximumAbsoluteError(1e-8)
+    solver.setMaximumRelativeError(1e-8)
+    solver.setMaximumResidualError(1e-10)
     solver.setStartingPoint(distribution.getMean())
     oracle = ot.SORM(solver, ot.ThresholdEvent(margin, ot.Less(), 0.0))
     oracle.run()
@@ -54,11 +78,16 @@ def test_form_and_sorm_agree_with_openturns(case):
 
     (form,) = tsm.assess(problem, design, tsm.FORM()).values()
     assert form.beta == pytest.approx(expected.getHasoferReliabilityIndex(), abs=1e-4)
-    assert [form.design_point[name] for name in names.split()] == pytest.approx(list(expected.getPhysicalSpaceDesignPoint()), rel=2e-3)
+    assert [form.design_point[name] for name in names.split()] == pytest.approx(
+        list(expected.getPhysicalSpaceDesignPoint()), rel=2e-3
+    )
     if case != "column":
         factors = expected.getImportanceFactors(ot.AnalyticalResult.CLASSICAL)
         assert [form.importance[name] for name in names.split()] == pytest.approx(list(factors), abs=2e-3)
-    for name, pf in (("breitung", expected.getEventProbabilityBreitung()), ("hohenbichler", expected.getEventProbabilityHohenbichler())):
+    for name, pf in (
+        ("breitung", expected.getEventProbabilityBreitung()),
+        ("hohenbichler", expected.getEventProbabilityHohenbichler()),
+    ):
         (sorm,) = tsm.assess(problem, design, tsm.SORM(formula=name)).values()
         assert sorm.pf == pytest.approx(pf, rel=5e-3)
 

@@ -57,5 +57,7 @@ def test_the_interval_matches_sample_paths_on_a_fine_grid(count):
     joint = model.posterior(tensor(edges[1:] + edges[:-1])[:, None] / 2).distribution
     paths = np.random.default_rng(0).multivariate_normal(joint.mean.numpy(), joint.covariance_matrix.numpy(), 4000)
     low, high = np.quantile(stats.norm.isf((paths < 0) @ np.diff(special.ndtr(edges))), [0.025, 0.975])
-    index = surrogate_index(Local([model], lambda u: [u], tensor([1.0]), lambda g: g[..., 0]), 1, target=2, samples=2**16, seed=0)
+    index = surrogate_index(
+        Local([model], lambda u: [u], tensor([1.0]), lambda g: g[..., 0]), 1, target=2, samples=2**16, seed=0
+    )
     assert (index.low, index.high) == pytest.approx((low, high), abs=0.012 + 0.05 * (high - low))

@@ -133,9 +133,14 @@ def test_bounded_families_match_scipy_and_are_differentiable_in_their_mean(famil
     variable = family(mean=mean, std=std, **bounds)
     np.testing.assert_allclose(values(variable, u), scipy_values(reference, u), atol=1e-6 * std)
     assert float(variable.distribution().log_prob(tensor(mean))) == pytest.approx(reference.logpdf(mean), abs=1e-6)
-    space = Variables({"x": family(mean=tsm.Design(mean - std / 100, mean + std / 100), std=std, **bounds)}).space(["x"])
+    space = Variables({"x": family(mean=tsm.Design(mean - std / 100, mean + std / 100), std=std, **bounds)}).space(
+        ["x"]
+    )
     assert torch.autograd.gradcheck(
-        lambda shift: space.inputs(mean + std * shift, tensor(u)[:, None]) / std, tensor([0.0]).requires_grad_(), eps=1e-4, atol=1e-4
+        lambda shift: space.inputs(mean + std * shift, tensor(u)[:, None]) / std,
+        tensor([0.0]).requires_grad_(),
+        eps=1e-4,
+        atol=1e-4,
     )
 
 

@@ -16,12 +16,22 @@ def chain():
 
 
 def stated(program, margin=lambda d, b: d - b, cost=lambda d: d, **variables):
-    return tsm.Problem({"d": tsm.Design(0.5, 10)} | variables, cost, {"g": tsm.LimitState(margin, beta=3)}, program=program)
+    return tsm.Problem(
+        {"d": tsm.Design(0.5, 10)} | variables, cost, {"g": tsm.LimitState(margin, beta=3)}, program=program
+    )
 
 
 @pytest.mark.parametrize(
     "method",
-    [tsm.AdaptiveTSM(), tsm.DualSurrogateTSM(samples=16), tsm.DoubleLoop(), tsm.RIA(), tsm.PMA(), tsm.SORA(), tsm.SingleLoop()],
+    [
+        tsm.AdaptiveTSM(),
+        tsm.DualSurrogateTSM(samples=16),
+        tsm.DoubleLoop(),
+        tsm.RIA(),
+        tsm.PMA(),
+        tsm.SORA(),
+        tsm.SingleLoop(),
+    ],
     ids=lambda method: type(method).__name__,
 )
 def test_every_method_designs_for_a_hierarchy(method):
@@ -51,7 +61,9 @@ def simulated_beta():
     return float(-torch.special.ndtri((wave_load(**sites) > 20).double().mean()))
 
 
-@pytest.mark.parametrize("method", [tsm.MonteCarlo, tsm.ImportanceSampling, tsm.SubsetSimulation, tsm.SORM, tsm.ActiveLearning])
+@pytest.mark.parametrize(
+    "method", [tsm.MonteCarlo, tsm.ImportanceSampling, tsm.SubsetSimulation, tsm.SORM, tsm.ActiveLearning]
+)
 def test_a_conditional_sea_state_agrees_with_pyros_own_sampling(method, simulated_beta):
     problem = tsm.Problem({}, None, {"g": tsm.LimitState(wave_load, upper=20, beta=3)}, program=sea_state)
     estimator = tsm.MonteCarlo(samples=400_000) if method is tsm.MonteCarlo else method()

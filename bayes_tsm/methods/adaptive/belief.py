@@ -6,8 +6,9 @@ import math
 from dataclasses import dataclass
 
 from bayes_tsm.methods.shifted import Trial
-from bayes_tsm.methods.tails import FLAT_ROOM, Tails
+from bayes_tsm.methods.tails import Tails
 from bayes_tsm.numerics import tensor
+from bayes_tsm.reliability.index import FLAT_ROOM
 from bayes_tsm.reliability.posterior import Doubt, PathDraws
 from bayes_tsm.reliability.questions import Question, questions
 from bayes_tsm.reliability.responses import SurrogateResponses

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -25,57 +27,84 @@ from bayes_tsm.reliability.responses import SurrogateResponses
 
 _WORKING_SAMPLES = 2**12
 _NEAR_BINDING, _FAR_FROM_BINDING = 0.25, 2.0  # in beta
+_LEAST_SHARE = 0.05  # of a system's failure contour
+
+
+class State(NamedTuple):
+    """The current design, what is believed of it, and the calls that it needs before it can be accepted."""
+
+    trial: Trial
+    beliefs: list[Belief]
+    questions: list[Question]
 
 
 class Loop:
-    def __init__(self, run: Run, settings: LearningSettings, cost_tolerance: float) -> None:
+    def __init__(self, run: Run, settings: LearningSettings, cost_tolerance: float, sloped: bool) -> None:
         self._run, self._tolerance, self._cost_tolerance = run, settings.tolerance, cost_tolerance
         self._learner = Learner(run.margins, run.earlier, settings, run.seed("learner"))
+        run.training = self._learner.data
         self._scout, self._draws, self._samples = Scout(run), PathDraws(run.seed("paths")), settings._samples
-        self._aim = torch.zeros_like(run.targets)
+        self._aim, self._sloped = torch.zeros_like(run.targets), sloped
         self._tails: Tails | None = None
 
     def solve(self) -> Result:
-        run, learner, scout = self._run, self._learner, self._scout
+        run, learner = self._run, self._learner
         learner.start(lambda model: max(model.highest_target, 1.0))
         idle = 0  # rounds in a row that found no new point to run
+        incumbent: Tensor | None = None  # kept while no call gives a reason to search the whole range again
         while True:
             responses, calls = learner.responses, run.margins.calls
             may_call = learner.calls_left > 0 and idle < 3
-            survey = scout.look(responses)
-            design = survey.designs[survey.best]
-            rivals = scout.questions(responses, survey, self._negligible_cost(design) / 5)
-            if rivals and may_call:
-                run.record(design, scout.excess(survey, survey.best))
-                learner.ask(rivals)
+            state = self._refine(responses, incumbent) if incumbent is not None and may_call else None
+            rivals: list[list[Question]] = []
+            if state is None or not state.questions:
+                state, rivals = self._search(responses, state, may_call)
+            if state is None:
+                learner.ask([question for rival in rivals for question in rival], at_least=len(rivals[0]))
             else:
-                trial, beliefs = self._refine(responses, design)
-                questions = self._unprobed(beliefs) or self._doubts(trial, beliefs) or self._unchecked(beliefs)
+                questions = state.questions
                 if not questions and not rivals:
-                    result, questions = self._conclude(responses, trial, beliefs)
+                    result, questions = self._conclude(responses, state.trial, state.beliefs)
                     if not questions:
                         return result
                 if not may_call:
-                    return self._unfinished(responses, trial, beliefs, bool(rivals))
+                    return self._unfinished(responses, state.trial, state.beliefs, bool(rivals))
                 # Each needs its call, whatever the others return. A batch's spare places go to what doubt is left.
-                learner.ask([*questions, *self._doubts(trial, beliefs, spare=True)], at_least=len(questions))
+                learner.ask([*questions, *self._doubts(state.trial, state.beliefs, spare=True)], len(questions))
             idle = 0 if run.margins.calls > calls else idle + 1
+            incumbent = None if state is None or learner.surprised else state.trial.design
+
+    def _search(
+        self, responses: SurrogateResponses, state: State | None, may_call: bool
+    ) -> tuple[State | None, list[list[Question]]]:
+        """The best design of the whole range and its rivals. While there are rivals to test, it is not refined."""
+        survey = self._scout.look(responses)
+        design, cost = survey.designs[survey.best], float(survey.cost[survey.best])
+        rivals = self._scout.questions(responses, survey, self._negligible_cost(design) / 5)
+        if rivals and may_call:
+            self._run.record(design, self._scout.excess(survey, survey.best))
+            return None, rivals
+        if state is None or not state.trial.feasible or cost < state.trial.cost - self._negligible_cost(design) / 2:
+            state = self._refine(responses, design)
+        return state, rivals
 
     def _negligible_cost(self, design: Tensor) -> float:
         return self._cost_tolerance * self._run.design.cost_scale(design)
 
-    def _refine(self, responses: SurrogateResponses, start: Tensor) -> tuple[Trial, list[Belief]]:
+    def _refine(self, responses: SurrogateResponses, start: Tensor) -> State:
         """The optimum under sloped thresholds straight from surrogate 1's quantiles, and the posterior there."""
         run = self._run
         tails = self._tails = Tails(run, responses, _WORKING_SAMPLES, self._tails)
-        _, trial = descend(tails, start, self._aim, self._tolerance, self._negligible_cost(start) / 2)
+        _, trial = descend(tails, start, self._aim, self._tolerance, self._negligible_cost(start) / 5, self._sloped)
         beliefs = [believe(responses, tails, trial, i, self._draws) for i in range(len(run.events))]
         # What uncertainty is left is shared between cost and safety.
         self._aim = tensor([belief.drop / 3 for belief in beliefs]).clamp(max=self._tolerance / 2)
         self._scout.calibrate(tails, responses, trial)
         intervals = {e.name: (e.target + b.low, e.target + b.high) for e, b in zip(run.events, beliefs, strict=True)}
         run.record(trial.design, trial.excess, responses.thresholds(trial.shift), intervals)
-        return trial, beliefs
+        # A probe near the target also narrows the interval. One far from it can wait until the design is final.
+        near, far = (self._unprobed(beliefs, far) for far in (False, True))
+        return State(trial, beliefs, near or self._doubts(trial, beliefs) or self._unchecked(beliefs, far) or far)
 
     def _model(self, question: Question) -> ModelMargins:
         return self._run.margins.model_of[question.component]
@@ -100,32 +129,33 @@ class Loop:
         pairs.sort(key=lambda pair: (pair[0].low, -pair[1].share), reverse=True)
         return list({self._model(question): (belief, question) for belief, question in pairs}.values())
 
-    def _unprobed(self, beliefs: list[Belief]) -> list[Question]:
-        """Far from binding, a probe is check enough."""
+    def _unprobed(self, beliefs: list[Belief], far: bool) -> list[Question]:
+        """For the models that are far from binding, or for the others. Far from it, a probe is check enough."""
         return [
             probe
             for belief, question in self._closest(beliefs)
-            for probe in self._learner.probes(
-                question, self._model(question).highest_target, belief.low > _FAR_FROM_BINDING
-            )
+            if (belief.low > _FAR_FROM_BINDING) == far
+            for probe in self._learner.probes(question, self._model(question).highest_target, checks_design=far)
         ]
 
-    def _unchecked(self, beliefs: list[Belief]) -> list[Question]:
+    def _unchecked(self, beliefs: list[Belief], planned: list[Question]) -> list[Question]:
         """Each component that holds the design, and each model's closest, needs a true call that bears it out."""
         closest = {question.component for _, question in self._closest(beliefs)}
-        return [
-            question
-            for belief in beliefs
-            for question in belief.questions
-            if question.component in closest or (belief.low < _NEAR_BINDING and question.share > 0.05)
-            for room in [3 * self._tolerance + abs(belief.excess) / 2 + (question.share <= 0.05)]
-            if not self._learner.bears_out(question.component, question.design, room)
-        ]
+        closest -= {question.component for question in planned}
+        unchecked = []
+        for belief in beliefs:
+            for question in belief.questions:
+                matters = question.share > _LEAST_SHARE
+                room = 3 * self._tolerance + abs(belief.excess) / 2 if matters else 1.0
+                needed = question.component in closest or (matters and belief.low < _NEAR_BINDING)
+                if needed and not self._learner.bears_out(question.component, question.design, room):
+                    unchecked.append(question)
+        return unchecked
 
     def _settle(self, responses: SurrogateResponses, start: Tensor, aim: Tensor) -> tuple[Trial, Analysis]:
         """The last digits: many samples, and surrogate 2 to settle the thresholds jointly."""
         tails, tolerance = Tails(self._run, responses, self._samples, self._tails), self._tolerance
-        problem, trial = descend(tails, start, aim, tolerance / 2, self._negligible_cost(start) / 20)
+        problem, trial = descend(tails, start, aim, tolerance / 2, self._negligible_cost(start) / 20, self._sloped)
         search = ThresholdSearch(problem, trial, aim, tolerance / 30)
         if trial.feasible and not search.settled:
             problem.radius = max(problem.radius, 0.01)

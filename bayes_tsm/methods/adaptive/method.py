@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from bayes_tsm.checks import positive
+from bayes_tsm.checks import positive, switch
 from bayes_tsm.methods.adaptive.loop import Loop
 from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.run import Method, Run
@@ -19,6 +19,7 @@ class AdaptiveTSM(LearningSettings, Method):
     calls at the design have borne the surrogate out, and no cheaper design is plausibly feasible.
 
     max_calls: the budget of true calls over all models; by default 20 (inputs + 2) for each.
+    first_samples: each model's Sobol points before any is chosen; by default about 1.5 for each input.
     tolerance: in units of beta.
     cost_tolerance: the relative saving that is no longer worth looking for.
     batch_size: calls chosen together, for simulations that run side by side.
@@ -26,17 +27,20 @@ class AdaptiveTSM(LearningSettings, Method):
         (model, contour) -> BoTorch acquisition function.
     surrogate: "averaged", "fully_bayesian" (length scales by NUTS), or a function
         (train_X, train_Y, bounds) -> fitted BoTorch model.
+    sloped: False keeps the paper's constant thresholds, which can miss the optimum; for ablations.
     """
 
     cost_tolerance: float = 0.005
+    sloped: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         positive("cost_tolerance", self.cost_tolerance)
+        switch("sloped", self.sloped)
 
     @property
     def _has_surrogate(self) -> bool:
         return True
 
     def _solve(self, run: Run) -> Result:
-        return Loop(run, self, self.cost_tolerance).solve()
+        return Loop(run, self, self.cost_tolerance, self.sloped).solve()

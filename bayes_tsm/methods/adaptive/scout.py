@@ -19,7 +19,8 @@ from bayes_tsm.reliability.responses import SurrogateResponses
 
 _OPTIMISM = (0.0, 1.0, 2.0)  # standard deviations granted to each margin
 _SCREENED, _STARTS, _ROUNDS = 256, 6, 3
-_DISTINCT = 0.05  # in the unit box
+_DISTINCT, _MOST_RIVALS = 0.05, 8  # the distance is in the unit box
+_ALSO_ASKED = 0.15  # of the greatest doubt about a design
 
 
 class Scout:
@@ -31,7 +32,7 @@ class Scout:
         self._run = run
         self._modes = [(i, mode) for i, event in enumerate(run.events) for mode in event.modes]
         self._radii = run.targets.clamp(min=0.01)
-        self._remembered = run.design.starts(1, 0)
+        self._remembered, self._looks = run.design.starts(1, 0), 0
         self._directions: list[Tensor | None] = [None] * len(run.events)
 
     def excess(self, survey: Survey, row: int) -> Tensor:
@@ -56,7 +57,8 @@ class Scout:
 
     def look(self, responses: SurrogateResponses) -> Survey:
         """The optimal designs under each degree of optimism, from several starts, and a screen of the range."""
-        seed = self._run.seed("scout", self._run.margins.calls)
+        self._looks += 1
+        seed = self._run.seed("scout", self._looks)
         screen = self._survey(responses, sobol(_SCREENED, self._run.design.dimension, seed))
         starts = [torch.cat([self._remembered, self._promising(screen, kappa)]) for kappa in _OPTIMISM]
         designs = self._optimized(responses, torch.cat(starts), tensor(_OPTIMISM).repeat_interleave(len(starts[0])))
@@ -70,8 +72,9 @@ class Scout:
         violation = (-(screen.mean + kappa * screen.std) / screen.slope).clamp(min=0).sum(-1)
         order = screen.cost.argsort()
         order = order[(violation + ~screen.allowed)[order].argsort(stable=True)]
-        first = _STARTS * _OPTIMISM.index(kappa)
-        return torch.cat([screen.designs[order[: _STARTS // 2]], screen.designs[first : first + _STARTS // 2]])
+        # Among very many design variables a fresh start is dear, and almost never beats a warm one.
+        half, first = _STARTS // 2 if self._run.design.dimension <= 20 else 1, _STARTS * _OPTIMISM.index(kappa)
+        return torch.cat([screen.designs[order[:half]], screen.designs[first : first + half]])
 
     def _optimized(self, responses: SurrogateResponses, designs: Tensor, optimism: Tensor) -> Tensor:
         """min cost with mean + optimism std >= 0 at the critical points.
@@ -92,9 +95,12 @@ class Scout:
                 (mean + optimism[picked, None] * std).amin(-1) / s for (mean, std), s in zip(found, scale, strict=True)
             ]
 
+        steps = 10 + self._run.design.dimension // 5  # BFGS learns one direction a step
         for _ in range(_ROUNDS):
             closure = partial(margins, imposed, optimism[rows])
-            solutions = self._run.design.minimize(closure, designs[rows], tolerance=1e-5, iterations=10, lengths=QUICK)
+            solutions = self._run.design.minimize(
+                closure, designs[rows], tolerance=1e-5, iterations=steps, lengths=QUICK
+            )
             designs[rows] = solutions.x
             survey = self._survey(responses, solutions.x)
             met = (survey.mean + optimism[rows, None] * survey.std) / survey.slope
@@ -115,22 +121,32 @@ class Scout:
         cost = self._run.design.formulas(designs)[:, 0]
         return Survey(designs, cost, self._run.design.allows(designs), critical, *torch.stack(columns, -1))
 
-    def questions(self, responses: SurrogateResponses, survey: Survey, least_prospect: float) -> list[Question]:
-        """One for each distinct design that promises more than `least_prospect`, the most promising first."""
-        prospects, doubt = self._prospects(survey), survey.std / survey.slope * normal_cdf(-survey.safety)
-        questions: list[Question] = []
+    def questions(self, responses: SurrogateResponses, survey: Survey, least_prospect: float) -> list[list[Question]]:
+        """For each distinct design that promises more than `least_prospect`, best first: a question to each model
+        that leaves it in real doubt.
+        """
+        prospects = self._prospects(survey)
+        doubts = survey.std / survey.slope * normal_cdf(-survey.safety) * (survey.std > RESOLUTION * survey.slope)
+        rivals: list[list[Question]] = []
         for row in prospects.argsort(descending=True).tolist():
-            design, j = survey.designs[row], int(doubt[row].argmax())
-            distinct = all((design - question.design).abs().max() > _DISTINCT for question in questions)
-            if prospects[row] > least_prospect and survey.std[row, j] > RESOLUTION * survey.slope[row, j] and distinct:
-                mode, u = self._modes[j][1], survey.critical[j][row]
-                local = responses.local(mode, design)
-                c = int(local.predict(u)[1].argmax())
-                cloud = 0.3 * sobol_normal(32, len(u), self._run.seed("cloud", self._run.margins.calls))
-                points, scale = local.inputs(torch.cat([u[None], u + cloud]))[c], float(local.scales[c])
-                weights = torch.full_like(points[:, 0], 1 / len(points))
-                contour = Contour(0.0, points, weights, bandwidth=scale * float(survey.std[row, j]))
-                questions.append(
-                    Question(mode.components[c], design, contour, points, scale * float(survey.slope[row, j]))
-                )
-        return questions
+            distinct = all((survey.designs[row] - rival[0].design).abs().max() > _DISTINCT for rival in rivals)
+            if prospects[row] > least_prospect and doubts[row].any() and distinct and len(rivals) < _MOST_RIVALS:
+                by_model: dict[object, Question] = {}
+                for j in doubts[row].argsort(descending=True)[
+                    : int((doubts[row] > _ALSO_ASKED * doubts[row].max()).sum())
+                ]:
+                    question = self._question(responses, survey, row, int(j))
+                    by_model.setdefault(self._run.margins.model_of[question.component], question)
+                rivals.append(list(by_model.values()))
+        return rivals
+
+    def _question(self, responses: SurrogateResponses, survey: Survey, row: int, j: int) -> Question:
+        """About the neighbourhood of mode j's critical point, to its least certain component."""
+        mode, design, u = self._modes[j][1], survey.designs[row], survey.critical[j][row]
+        local = responses.local(mode, design)
+        c = int(local.predict(u)[1].argmax()) if mode.is_system else 0
+        cloud = 0.3 * sobol_normal(32, len(u), self._run.seed("cloud", self._looks))
+        points, scale = local.inputs(torch.cat([u[None], u + cloud]))[c], float(local.scales[c])
+        weights = torch.full_like(points[:, 0], 1 / len(points))
+        contour = Contour(0.0, points, weights, bandwidth=scale * float(survey.std[row, j]))
+        return Question(mode.components[c], design, contour, points, scale * float(survey.slope[row, j]))

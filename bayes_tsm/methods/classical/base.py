@@ -18,7 +18,7 @@ from bayes_tsm.numerics import tensor
 from bayes_tsm.optim.minimize import Solutions
 from bayes_tsm.optim.sqp import FRUGAL, Closure
 from bayes_tsm.reliability.design_point import DesignPoint, InverseSearch, design_point
-from bayes_tsm.reliability.index import BEYOND_TARGET, LOWEST, Index
+from bayes_tsm.reliability.index import BEYOND_TARGET, FLAT_ROOM, LEAST_SCATTER, LOWEST, Index
 from bayes_tsm.reliability.point_margin import PointMargin
 
 TOLERANCE = 1e-6  # of the optimizer, in the unit box
@@ -96,15 +96,16 @@ def final_point(margin: PointMargin, unit: Tensor, start: Tensor) -> DesignPoint
 
 def _analysis(run: Run, unit: Tensor, points: Sequence[DesignPoint]) -> Analysis:
     """An index beyond the search's reach is reported as that bound."""
-    indices, importance = {}, {}
+    indices, importance, excess, gradients = {}, {}, [], []
     for event, point in zip(run.events, points, strict=True):
-        highest = event.target + BEYOND_TARGET
+        highest, slope = event.target + BEYOND_TARGET, max(point.slope, LEAST_SCATTER * float(point.by_design.norm()))
         beta = {"found": min(point.beta, highest), "beyond": highest}.get(point.status, math.nan)
-        indices[event.name] = Index(
-            LOWEST if math.isnan(beta) and point.value < 0 and point.beta < LOWEST else beta, None
-        )
+        beta = LOWEST if math.isnan(beta) and point.beta < LOWEST else beta
+        indices[event.name] = Index(beta, None)
+        # Without scatter, a margin that keeps just its room is what binds.
+        holds = not point.by_u.any() and 0 <= point.value <= 2 * FLAT_ROOM * slope
+        excess.append(0.0 if holds else beta - event.target)
+        gradients.append(point.by_design / slope)
         directions = torch.outer(point.alpha, point.alpha).nan_to_num()
         importance[event.name] = event.space.importance(run.design.physical(unit), directions)
-    excess = tensor([index.beta for index in indices.values()]) - run.targets
-    gradients = torch.stack([point.by_design / point.slope for point in points])
-    return Analysis("first-order", indices, excess, gradients, importance)
+    return Analysis("first-order", indices, tensor(excess), torch.stack(gradients), importance)

@@ -23,6 +23,6 @@ class PMA(FirstOrder):
         def performance(unit: Tensor) -> list[Tensor]:
             for search in searches:
                 search.settle(unit.detach())
-            return [search.margin(unit, search.u) for search in searches]
+            return [search.performance(unit) for search in searches]
 
         return self._minimize(run, performance, start)

@@ -27,9 +27,10 @@ class RIA(FirstOrder):
 
 
 def _excess(unit: Tensor, search: InverseSearch) -> Tensor:
-    if not len(search.u):
-        return search.margin(unit, search.u)
     point = final_point(search.margin, unit.detach(), search.u)
+    if not point.by_u.any() and not search.u.any():  # no scatter, and so no index
+        search.step(unit.detach())
+        return search.performance(unit)
     if point.status == "found" and unit.requires_grad:  # a design that the optimizer has accepted
         search.u = point.u
     if point.status == "lost" and not point.value < 0:

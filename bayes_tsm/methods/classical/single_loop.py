@@ -21,7 +21,7 @@ class SingleLoop(FirstOrder):
     max_iterations: int = 200
 
     def _optimize(self, run: Run, searches: list[InverseSearch], start: Tensor) -> Solutions:
-        closure = run.design.closure(row_by_row(lambda unit: [search.margin(unit, search.u) for search in searches]))
+        closure = run.design.closure(row_by_row(lambda unit: [search.performance(unit) for search in searches]))
         x = start[None].clone()
         optimizer = BatchedSQP(x, tensor(0.0), tensor(1.0), TOLERANCE, MAX_STEP, FRUGAL)
         for _ in range(self.max_iterations):

@@ -23,14 +23,12 @@ class SORA(FirstOrder):
     def _optimize(self, run: Run, searches: list[InverseSearch], start: Tensor) -> Solutions:
         unit = start
         for _ in range(self.max_iterations):
-            shifts = [search.u for search in searches]
-            solution = self._minimize(
-                run, lambda design: [search.margin(design, search.u) for search in searches], unit
-            )
+            shifts = [(search.u.tolist(), search.room > 0) for search in searches]
+            solution = self._minimize(run, lambda design: [search.performance(design) for search in searches], unit)
             unit = solution.x[0]
             run.record(unit)
             for search in searches:
                 search.settle(unit)
-            if all(search.u.equal(shift) for search, shift in zip(searches, shifts, strict=True)):
+            if shifts == [(search.u.tolist(), search.room > 0) for search in searches]:
                 break
         return solution

@@ -1,0 +1,1 @@
+"""The commands `bayes-tsm` and `bayes-tsm-gather`."""

@@ -1,0 +1,52 @@
+"""What the figures share."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from bayes_tsm.errors import ProblemError
+from bayes_tsm.methods.result import Result
+from bayes_tsm.methods.table import printable
+from bayes_tsm.numerics import tensor
+
+MOST_PANELS = 11
+
+
+def label(name: str) -> str:
+    """A user's name as literal text: Matplotlib reads $...$ as mathematics."""
+    text = printable(name)
+    return (text if len(text) <= 40 else text[:39] + "\u2026").replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count == 4 else min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(3.6 * columns + 0.3, height * rows + 0.2), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def nearest_limit_states(result: Result) -> list[str]:
+    """As many as a figure has room for, those nearest to their targets, in the problem's order."""
+    nearest = sorted(result.beta, key=lambda name: result.beta[name] - result.target_beta[name])[:MOST_PANELS]
+    return [name for name in result.beta if name in nearest]
+
+
+def training_data(result: Result) -> dict[str, tuple[tuple[str, ...], Tensor, Tensor]]:
+    """By component: the inputs' names, the points (n, d) and the margins (n,) of the calls that succeeded."""
+    if not result.training_sets:
+        raise ProblemError(f"this result of {result.method} has no surrogate")
+    data = {}
+    for calls in result.training_sets:
+        x = tensor(list(calls.inputs.values())).T
+        for name, margins in calls.margins.items():
+            good = torch.tensor([margin is not None for margin in margins])
+            data[name] = (tuple(calls.inputs), x[good], tensor([margin for margin in margins if margin is not None]))
+    return data

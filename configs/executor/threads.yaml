@@ -1,0 +1,2 @@
+_target_: bayes_tsm.cli.executors.threads
+workers: 4

@@ -1,0 +1,2 @@
+_target_: bayes_tsm.FORM
+step: 0.001

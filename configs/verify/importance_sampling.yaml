@@ -1,0 +1,2 @@
+_target_: bayes_tsm.ImportanceSampling
+samples: 50000

@@ -1,0 +1,2 @@
+_target_: bayes_tsm.MonteCarlo
+samples: 1000000

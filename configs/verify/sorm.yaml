@@ -1,0 +1,3 @@
+_target_: bayes_tsm.SORM
+step: 0.001
+formula: breitung

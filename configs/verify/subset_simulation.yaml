@@ -1,0 +1,2 @@
+_target_: bayes_tsm.SubsetSimulation
+samples: 10000

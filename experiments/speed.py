@@ -1,0 +1,166 @@
+"""Speed, memory and scale. Each case runs in a process of its own, so that its peak memory is its own.
+
+python experiments/speed.py [prediction solves workers streaming scale]
+"""
+
+import multiprocessing
+import resource
+import sys
+import threading
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import torch
+from common import publish
+
+import bayes_tsm as tsm
+
+
+def timed(function):
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def megabytes():
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+
+
+def isolated(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def warm_up():
+    """The first solve of a process also imports Torch's optimizer machinery."""
+    warnings.simplefilter("ignore", tsm.ReliabilityWarning)
+    tsm.solve(tsm.benchmarks.load("column"), tsm.SORA())
+
+
+def _fitted():
+    generator = np.random.default_rng(0)
+    x = generator.random((64, 6))
+    y = np.sin(3 * x[:, 0]) * np.exp(x[:, 1]) + x[:, 2:].sum(1) ** 1.5
+    return x, y, tsm.PCKriging.fit(x, y)
+
+
+def _prediction():
+    import openturns as ot
+
+    ot.TBB.SetThreadsNumber(torch.get_num_threads())
+    x, y, ours = _fitted()
+    fitter = ot.GaussianProcessFitter(x, y[:, None], ot.MaternModel([1.0] * 6, 2.5), ot.LinearBasisFactory(6).build())
+    fitter.run()
+    regression = ot.GaussianProcessRegression(fitter.getResult())
+    regression.run()
+    points = np.random.default_rng(1).random((10**6, 6))
+    theirs, sample = regression.getResult().getMetaModel(), ot.Sample(points)
+    functions = (lambda: ours.predict_mean(points), lambda: theirs(sample))
+    return [min(timed(function)[1] for _ in range(3)) for function in functions]
+
+
+def _prediction_memory(count):
+    model, points = _fitted()[2], np.random.default_rng(1).random((count, 6))
+    before = megabytes()
+    model.predict_mean(points)
+    return megabytes() - before
+
+
+def prediction():
+    ours, theirs = isolated(_prediction)
+    memory = " / ".join(str(isolated(_prediction_memory, count)) for count in (10**6, 10**7))
+    header = ["threads", "PC-Kriging, s", "OpenTURNS, s", "ratio", "further MB for 1e6 / 1e7 points"]
+    return header, [[torch.get_num_threads(), f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}", memory]]
+
+
+def _solves(name):
+    warm_up()
+    problem = tsm.benchmarks.load(name)
+    (ours, seconds), (sora, sora_seconds) = (timed(lambda m=m: tsm.solve(problem, m)) for m in (None, tsm.SORA()))
+    break_even = (seconds - sora_seconds) / (sora.calls - ours.calls)
+    return [name, f"{seconds:.1f}", ours.calls, f"{sora_seconds:.1f}", sora.calls, f"{break_even:.3f}", megabytes()]
+
+
+def solves():
+    header = ["problem", "adaptive, s", "calls", "SORA, s", "calls", "break-even, s a call", "peak MB"]
+    names = ("sine", "quartic", "axle", "bracket", "roof_truss_3", "side_impact_9987")
+    return header, [isolated(_solves, name) for name in names]
+
+
+def _waiting(count, seed):
+    """Seconds during which at least one call of a one-second model is running."""
+    axle, spans, lock = tsm.benchmarks.load("axle"), [], threading.Lock()
+    stress = axle.limit_states["stress"].response
+
+    def slow(a, b, t, h, M, T):
+        start = time.perf_counter()
+        time.sleep(1)
+        with lock:
+            spans.append((start, time.perf_counter()))
+        return stress(a, b, t, h, M, T)
+
+    state = tsm.LimitState(tsm.Model(slow, vectorized=False), upper=460, beta=3)
+    with ThreadPoolExecutor(count) as pool:
+        problem = tsm.Problem(axle.variables, axle.cost, {"stress": state})
+        result = tsm.solve(problem, tsm.AdaptiveTSM(batch_size=count), seed=seed, executor=pool)
+    waited, until = 0.0, 0.0
+    for start, end in sorted(spans):
+        waited, until = waited + max(end - max(start, until), 0), max(until, end)
+    return result.calls, waited
+
+
+def workers():
+    runs = {count: np.mean([_waiting(count, seed) for seed in range(3)], 0) for count in (1, 4)}
+    rows = [
+        [count, f"{calls:.1f}", f"{waited:.1f}", f"{runs[1][1] / waited:.2f}"]
+        for count, (calls, waited) in runs.items()
+    ]
+    return ["workers", "calls", "waiting on the model, s", "times less"], rows
+
+
+def _streaming(method):
+    variables = {f"x{i}": tsm.Normal(mean=0, std=1) for i in range(10)}
+    problem = tsm.Problem(variables, None, {"g": tsm.LimitState(lambda **x: 10 - sum(x.values()), beta=3)})
+    estimates, seconds = timed(lambda: tsm.assess(problem, {}, method))
+    return [type(method).__name__, f"{estimates['g'].calls:,}", f"{seconds:.1f}", megabytes()]
+
+
+def streaming():
+    methods = [tsm.MonteCarlo(10**7), tsm.ImportanceSampling(10**7), tsm.SubsetSimulation(27 * 10**5)]
+    return ["estimator", "calls", "s", "peak MB"], [isolated(_streaming, method) for method in methods]
+
+
+def springs_in_series():
+    """One model of 30 inputs: 14 springs, each with a designed area and a random modulus, a load and a length."""
+    places = range(14)
+    variables = {f"A{i}": tsm.Normal(mean=tsm.Design(1, 6), cov=0.03) for i in places}
+    variables |= {f"E{i}": tsm.LogNormal(mean=10, cov=0.08) for i in places}
+    variables |= {"P": tsm.Gumbel(mean=5, cov=0.1), "L": tsm.Normal(mean=1, cov=0.02)}
+
+    def stretch(P, L, **x):
+        return P * L * sum((1 + i / 7) / (x[f"A{i}"] * x[f"E{i}"]) for i in places)
+
+    return tsm.Problem(
+        variables, lambda **x: sum(x[f"A{i}"] for i in places), {"g": tsm.LimitState(stretch, upper=7, beta=3)}
+    )
+
+
+def _scale(segments):
+    warm_up()
+    problem = tsm.benchmarks.stepped_cantilever(segments) if segments else springs_in_series()
+    result, seconds = timed(lambda: tsm.solve(problem))
+    peak, checks = megabytes(), tsm.assess(problem, result.design, tsm.ImportanceSampling())
+    name = f"stepped cantilever, {segments} segments" if segments else "one model of 30 inputs"
+    least = min(check.beta for check in checks.values())
+    return [name, result.status, result.calls, f"{least:.3f}", f"{seconds:.0f}", peak]
+
+
+def scale():
+    return ["problem", "status", "calls", "least true beta", "s", "peak MB"], [isolated(_scale, n) for n in (5, 50, 0)]
+
+
+if __name__ == "__main__":
+    for case in (prediction, solves, workers, streaming, scale):
+        if case.__name__ in sys.argv or len(sys.argv) == 1:
+            publish(case.__name__, *case())

@@ -1,0 +1,85 @@
+import subprocess
+import sys
+
+import pytest
+
+import bayes_tsm as tsm
+from tests.helpers import capacity, capacity_beta
+from tests.models.slow_problem import margin, problem
+
+BATCHED = tsm.AdaptiveTSM(batch_size=3)
+
+
+@pytest.fixture
+def study(tmp_path):
+    return tsm.Study(problem(None, inputs=["R", "S"]), BATCHED, journal=tmp_path / "runs.jsonl")
+
+
+def test_asking_and_telling_in_any_order_gives_what_solve_gives(study):
+    while requests := study.ask():
+        for request in reversed(requests):
+            study.tell(request.number, margin(**request.inputs))
+    assert study.result() == tsm.solve(problem(), BATCHED)
+
+
+def test_a_later_process_can_tell_and_open_requests_stay_open(study):
+    first, *others = study.ask()
+    program = (
+        "import bayes_tsm as tsm; from tests.models.slow_problem import problem;"
+        f"tsm.Study(problem(), tsm.AdaptiveTSM(batch_size=3), journal={str(study.journal)!r}).tell({first.number}, 1.5)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+    assert study.ask() == others
+    with pytest.raises(tsm.ProblemError, match="has not ended"):
+        study.result()
+
+
+def test_a_failed_simulation_is_asked_for_again_and_mistakes_are_refused(study):
+    requests = study.ask()
+    study.tell(1, None)
+    study.tell(2, float("nan"))
+    assert study.ask() == requests
+    with pytest.raises(tsm.ProblemError, match="request 99 has not been asked"):
+        study.tell(99, 1.0)
+    with pytest.raises(ValueError, match="real numbers"):
+        study.tell(1, "1.5")
+    with pytest.raises(tsm.ProblemError, match="run it by hand with Study"):
+        tsm.solve(study.problem)
+
+
+def table(path, rows):
+    path.write_text(
+        "Earlier runs\nr;note;s;G\n" + "".join(f"{R};ok;{S};{R - S}\n".replace(".", ",") for R, S in rows), "cp1252"
+    )
+    return path
+
+
+ROWS = [(1.5, 0.5), (11.5, 4.25), (6.5, -1.5), (3.5, 3.25), (9.5, 1.5), (5.5, 2.75)]
+
+
+def test_a_table_of_earlier_runs_takes_the_place_of_the_first_design(tmp_path):
+    result = tsm.solve(capacity(), earlier_runs=table(tmp_path / "runs.csv", [*ROWS, ROWS[0], (500.5, 1.5)]))
+    assert result.reused_calls == len(ROWS)
+    assert result.calls <= 3
+    assert capacity_beta(result.design) == pytest.approx(3, abs=0.01)
+
+
+def test_a_table_adds_to_the_samples_of_the_papers_method(tmp_path):
+    result = tsm.solve(capacity(), tsm.DualSurrogateTSM(samples=3), earlier_runs=table(tmp_path / "runs.csv", ROWS))
+    assert (result.status, result.calls, result.reused_calls) == ("converged", 3, len(ROWS))
+
+
+@pytest.mark.parametrize(
+    ("text", "method", "message"),
+    [
+        ("R,S\n1,2", None, "no column for any output"),
+        ("R,g\n1,2", None, "no column 'S'"),
+        ("R,S,g\n1,2,", None, "row 2, column 'g' is empty"),
+        ("R,S,g\n5000,2000,3000", None, "check the units"),
+        ("R,S,g\n1,2,3", tsm.SORA(), "SORA has no surrogate"),
+    ],
+)
+def test_a_table_that_cannot_be_used_is_refused(tmp_path, text, method, message):
+    (tmp_path / "runs.csv").write_text(text)
+    with pytest.raises(tsm.ProblemError, match=message):
+        tsm.solve(capacity(), method, earlier_runs=tmp_path / "runs.csv")

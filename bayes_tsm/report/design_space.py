@@ -60,8 +60,9 @@ def plot_design_space(problem: Problem, result: Result, axes: Sequence[str] | No
         panel.set_ylabel("margin at the means")
     keys |= _draw_points(panel, result, shown)
     panel.set(xlabel=label(shown[0]), xlim=_padded(coordinates[0]))
-    if len(names) > 2:
-        panel.set_title("slice through the design; calls and path are projected", fontsize="medium")
+    notes = ["limit states as the surrogate sees them, accurate only near the calls"] if result.training_sets else []
+    notes += ["a slice through the design; calls and path are projected onto it"] if len(names) > 2 else []
+    panel.set_title("\n".join(notes), fontsize="small")
     figure.legend(keys.values(), keys, loc="outside right upper", fontsize="small", frameon=False)
     return figure
 

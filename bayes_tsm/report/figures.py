@@ -40,7 +40,9 @@ def _draw_index(panel: Axes, result: Result, name: str, x: list[int]) -> None:
     panel.axhline(target, color="0.4", linestyle="--", linewidth=1, label="target")
     panel.vlines(x, *ends.clip(low - 1, high + 1).T, color="C0", alpha=0.35, linewidth=5, label="95% interval")
     known = ~np.isnan(betas)
-    panel.plot(np.array(x)[known], betas[known].clip(low, high), ".-", color="C0", clip_on=False)
+    for beyond, edge, marker in ((betas > high, high, "^"), (betas < low, low, "v")):
+        panel.plot(np.array(x)[beyond], np.full(beyond.sum(), edge), marker, color="C0", markersize=4, clip_on=False)
+    panel.plot(np.array(x)[known], np.where((betas < low) | (betas > high), np.nan, betas)[known], ".-", color="C0")
     panel.set(title=f"beta of {label(name)}", ylim=(low, high))
     panel.legend(fontsize="small", frameon=False)
 

@@ -13,14 +13,13 @@ import bayes_tsm as tsm
 
 
 def read_results(folder):
-    """The tip's deflection, and each half's largest von Mises stress in the outer fibre."""
+    """The tip's deflection, and each half's largest bending stress in the outer fibre."""
     rows = [line.split() for line in (folder / "beam.dat").read_text().splitlines()]
     rows = [[float(cell) for cell in row] for row in rows if row and row[0].isdigit()]
     (tip,) = (row for row in rows if len(row) == 4)
-    xx, yy, zz, *shear = np.array([row[2:] for row in rows if len(row) == 8]).T
-    mises = np.sqrt(((xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2) / 2 + 3 * np.square(shear).sum(0))
-    # Stresses are printed at Gauss points, which lie at 1 / sqrt(3) of the half height.
-    root_stress, tip_stress = np.sqrt(3) * mises.reshape(2, -1).max(1)
+    axial = np.abs([row[2] for row in rows if len(row) == 8])
+    # Stresses are printed at Gauss points, the outer of which lie at sqrt(0.6) of the half height.
+    root_stress, tip_stress = axial.reshape(2, -1).max(1) / np.sqrt(0.6)
     return {"deflection": abs(tip[2]), "root_stress": root_stress, "tip_stress": tip_stress}
 
 
@@ -40,7 +39,7 @@ problem = tsm.Problem(
     limit_states={
         "root stress": tsm.LimitState(solver["root_stress"], upper=280, beta=3.0),
         "tip stress": tsm.LimitState(solver["tip_stress"], upper=280, beta=3.0),
-        "deflection": tsm.LimitState(solver["deflection"], upper=2.8, beta=2.0),
+        "deflection": tsm.LimitState(solver["deflection"], upper=4.5, beta=2.0),
     },
 )
 

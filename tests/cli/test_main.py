@@ -9,42 +9,11 @@ import hydra
 import pytest
 
 import bayes_tsm as tsm
-from bayes_tsm import cli
-from tests.helpers import capacity_beta
+from bayes_tsm.cli.exits import NOT_CONVERGED
+from bayes_tsm.cli.main import CONFIGS
+from tests.helpers import capacity, capacity_beta
 
-ROOT = Path(__file__).parents[1]
-OWN_PROBLEM = """
-import bayes_tsm as tsm
-from loads import MEAN
-
-def stated(upper=12, margin=lambda R, S: R - S):
-    variables = {"R": tsm.Normal(mean=tsm.Design(0, upper), std=1), "S": tsm.Normal(mean=MEAN, std=1)}
-    return tsm.Problem(variables, lambda R: R, {"g": tsm.LimitState(margin, beta=3)})
-
-problem, too_small, crashing = stated(), stated(upper=4), stated(margin=lambda R: 1 // 0)
-misspelt = lambda: stated(margin=lambda r: r)
-
-if __name__ == "__main__":
-    raise SystemExit("the main block ran")
-"""
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Runs the command in a folder that holds a user's problem; returns the exit code, stdout and stderr."""
-    (tmp_path / "my beam.py").write_text(OWN_PROBLEM)
-    (tmp_path / "loads.py").write_text("MEAN = 2")
-    (tmp_path / "broken.py").write_text("x = 1\ny = x / 0")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["bayes-tsm", *arguments])
-        with pytest.raises(SystemExit) as caught:
-            cli.main()
-        return caught.value.code, *capsys.readouterr()
-
-    return run
+ROOT = Path(__file__).parents[2]
 
 
 def stored(folder):
@@ -59,6 +28,51 @@ def test_a_users_file_is_solved_printed_and_stored(command, tmp_path):
     assert capacity_beta(result.design) == pytest.approx(3, abs=0.01)
     assert str(result) in out
     assert "model calls" in err
+    assert len(list(tmp_path.rglob("report.html"))) == 1
+
+
+def test_the_journal_is_kept_by_default_and_resumed_from(command, tmp_path):
+    command("problem=my beam.py:counted", "hydra.run.dir=first")
+    calls = (tmp_path / "calls.txt").read_text()
+    assert command("problem=my beam.py:counted", "journal=first/journal.jsonl", "hydra.run.dir=second")[0] == 0
+    assert stored(tmp_path / "first") == stored(tmp_path / "second")
+    assert (tmp_path / "calls.txt").read_text() == calls
+
+
+@pytest.mark.parametrize("estimator", sorted(path.stem for path in (CONFIGS / "verify").iterdir()))
+def test_a_finished_design_is_verified_with_any_estimator(command, tmp_path, estimator):
+    tsm.solve(capacity(), tsm.SORA()).save(tmp_path / "design.json")
+    code, out, _ = command("problem=my beam.py", "result=design.json", f"verify={estimator}")
+    (row,) = (line.split() for line in out.splitlines() if line.endswith("meets target"))
+    assert code == 0
+    assert list(map(float, row[1:4])) == pytest.approx([3, 3, 3], abs=0.05)
+
+
+def test_a_design_that_the_check_contradicts_exits_non_zero(command):
+    code, out, _ = command("problem=my beam.py:concave", "method=pma", "verify=monte_carlo")
+    assert code == NOT_CONVERGED
+    assert "BELOW TARGET" in out
+
+
+@pytest.mark.parametrize("executor", ["threads", "dask"])
+def test_an_executor_sets_the_batch_and_does_not_change_the_answer(command, tmp_path, executor):
+    assert command("problem=my beam.py", f"executor={executor}", "executor.workers=2")[0] == 0
+    assert stored(tmp_path) == tsm.solve(capacity(), tsm.AdaptiveTSM(batch_size=2))
+
+
+def test_a_running_dask_scheduler_is_used_by_its_address(command):
+    from distributed import LocalCluster
+
+    with LocalCluster(1, host="127.0.0.1", dashboard_address=None, processes=True) as cluster:
+        assert command("problem=my beam.py", "executor=dask", f"executor.address={cluster.scheduler_address}")[0] == 0
+        assert cluster.scheduler.n_tasks > 0
+
+
+@pytest.mark.parametrize("override", ["surrogate=pc_kriging", "surrogate=fully_bayesian", "acquisition=straddle"])
+def test_surrogate_and_acquisition_are_config_groups(command, tmp_path, override):
+    assert command("problem=column", override)[0] == 0
+    assert stored(tmp_path).cost == pytest.approx(56_860, rel=0.005)
+    assert stored(tmp_path).history != tsm.solve(tsm.benchmarks.load("column")).history
 
 
 def test_the_papers_method_spends_the_papers_calls(command, tmp_path):
@@ -67,7 +81,7 @@ def test_the_papers_method_spends_the_papers_calls(command, tmp_path):
 
 
 def test_a_run_that_does_not_converge_is_stored_and_exits_non_zero(command, tmp_path):
-    assert command("problem=my beam.py:too_small")[0] == cli.NOT_CONVERGED
+    assert command("problem=my beam.py:too_small")[0] == NOT_CONVERGED
     assert stored(tmp_path).status == "infeasible"
 
 
@@ -84,6 +98,12 @@ def test_a_run_that_does_not_converge_is_stored_and_exits_non_zero(command, tmp_
         (["problem=axle", "seed=${nowhere}"], "nowhere"),
         (["problem=axle", "seed"], "seed"),
         (["problem=file"], "path"),
+        (["problem=axle", "result=loads.py"], "not a JSON file"),
+        (["problem=axle", "result=none.json"], "none.json"),
+        (["problem=axle", "journal=loads.py"], "not a bayes_tsm journal"),
+        (["problem=axle", "earlier_runs=loads.py"], "no header"),
+        (["problem=axle", "executor=threads", "executor.workers=0"], "whole number"),
+        (["problem=axle", "method=sora", "acquisition=u"], "criterion"),
         (["problem=missing.py"], "no file missing.py"),
         (["problem=broken.py"], "broken.py, line 2: ZeroDivisionError"),
         (["problem=loads.py"], "no Problem called 'problem'"),
@@ -95,23 +115,23 @@ def test_a_run_that_does_not_converge_is_stored_and_exits_non_zero(command, tmp_
 )
 def test_a_mistake_gets_a_short_message_and_no_traceback(command, arguments, message):
     code, _, err = command(*arguments)
-    assert code not in (0, cli.NOT_CONVERGED)
+    assert code not in (0, NOT_CONVERGED)
     assert message in err
     assert "Traceback" not in err
     assert len(err.splitlines()) < 30
 
 
 def configured(*overrides):
-    with hydra.initialize_config_dir(str(cli.CONFIGS), version_base="1.3"):
+    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
         return hydra.compose("config", list(overrides))
 
 
 def test_every_benchmark_has_its_config():
-    names = {path.stem for path in (cli.CONFIGS / "problem").iterdir()} - {"file"}
+    names = {path.stem for path in (CONFIGS / "problem").iterdir()} - {"file"}
     assert {configured(f"problem={name}").problem.name for name in names} == names == set(tsm.benchmarks.NAMES)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (cli.CONFIGS / "method").iterdir()))
+@pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIGS / "method").iterdir()))
 def test_a_methods_config_lists_its_settings_with_their_defaults(name):
     config = configured("problem=column", f"method={name}").method
     method = hydra.utils.instantiate(config, _convert_="all")
@@ -123,7 +143,7 @@ def test_the_wheel_runs_from_any_folder(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     (wheel,) = tmp_path.glob("*.whl")
     zipfile.ZipFile(wheel).extractall(site := tmp_path / "site")
-    program = f"from bayes_tsm import cli; assert cli.CONFIGS.is_relative_to({str(site.resolve())!r}); cli.main()"
+    program = f"from bayes_tsm.cli import main; assert main.CONFIGS.is_relative_to({str(site.resolve())!r}); main.main()"
     environment = os.environ | {"PYTHONPATH": str(site)}
     subprocess.run([sys.executable, "-c", program, "problem=column"], cwd=tmp_path, env=environment, check=True)
     assert stored(tmp_path).converged

@@ -8,7 +8,7 @@ demo: $(INSTALLED)
 	$(BIN)/bayes-tsm problem=bracket
 
 test: $(INSTALLED)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rs -n 2 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ from bayes_tsm.numerals import Cell, numbers
 
 MAX_ROWS, MAX_BYTES = 100_000, 64 * 2**20
 _DELIMITERS, _TITLE_ROWS = ";,\t|", 50
+_SUMMARIES = {"total", "sum", "mean", "average", "median", "std", "stdev", "standard deviation"}
 
 
 class Table:
@@ -40,6 +41,8 @@ class Table:
             raise ProblemError(f"it has more than the limit of {MAX_ROWS:,} rows")
         width = max(place for place, title in enumerate(self._header, 1) if title)
         for number, row in self._rows:
+            if row[0].casefold().rstrip(".:") in _SUMMARIES:
+                raise ProblemError(f"row {number} ({row[0]!r}) looks like a summary, not a measurement; delete it")
             if any(row[width:]):
                 raise ProblemError(f"row {number} has more cells than the header; is a decimal comma unquoted?")
 

@@ -29,7 +29,10 @@ def curve(run):
 def sobol_curves(name):
     """The same surrogate with no point chosen. Its last step comes before it backs away from the target."""
     groups = [runs(name, f"method.first_samples={n}", f"method.max_calls={n}", seeds=SEEDS) for n in CALLS[name]]
-    return [[errors(run, run.result.history[0].design, run.result.history[0].cost) for run in seed] for seed in zip(*groups, strict=True)]
+    return [
+        [errors(run, run.result.history[0].design, run.result.history[0].cost) for run in seed]
+        for seed in zip(*groups, strict=True)
+    ]
 
 
 if __name__ == "__main__":
@@ -43,7 +46,11 @@ if __name__ == "__main__":
                 (line,) = panel.semilogy(CALLS[name], middle[:, column], ".-", label=criterion)
                 panel.fill_between(CALLS[name], low[:, column], high[:, column], color=line.get_color(), alpha=0.12)
             group, at = groups.get(criterion, []), CALLS[name].index(24)
-            ended = [f"{sum(r.result.converged for r in group)}/{SEEDS}", median(r.result.calls for r in group)] if group else ["", ""]
+            ended = (
+                [f"{sum(r.result.converged for r in group)}/{SEEDS}", median(r.result.calls for r in group)]
+                if group
+                else ["", ""]
+            )
             rows.append([name, criterion, *ended, f"{middle[at, 0]:.3f}", f"{middle[at, 1]:.2%}"])
         panels[0].set(title=name, ylabel="|true beta - target|")
         panels[1].set(xlabel="model calls", ylabel="relative error in cost")

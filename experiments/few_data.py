@@ -27,5 +27,8 @@ if __name__ == "__main__":
         variables = tsm.infer(tsm.Weibull, data, draws=10, seed=seed), tsm.Weibull(mean=fitted.mean(), std=fitted.std())
         for results, variable in zip(outcomes.values(), variables, strict=True):
             results.append(achieved(variable))
-    rows = [[name, f"{stats.norm.sf(TARGET):.4f}", f"{np.mean(pf):.4f}", f"{stats.sem(pf):.4f}"] for name, pf in outcomes.items()]
+    rows = [
+        [name, f"{stats.norm.sf(TARGET):.4f}", f"{np.mean(pf):.4f}", f"{stats.sem(pf):.4f}"]
+        for name, pf in outcomes.items()
+    ]
     publish("few_data", ["strength from", "target pf", "mean true pf", "standard error"], rows)

@@ -26,7 +26,9 @@ def headline():
     for name in tsm.benchmarks.NAMES:
         group, paper = runs(name, seeds=SEEDS), PAPER.get(name, ("", "", ""))
         target = min(group[0].result.target_beta.values())
-        rows.append([name, f"{target:.3g}", f"{tsm.benchmarks.OPTIMAL_COST[name]:g}", *summary(group), coverage(group), *paper])
+        rows.append(
+            [name, f"{target:.3g}", f"{tsm.benchmarks.OPTIMAL_COST[name]:g}", *summary(group), coverage(group), *paper]
+        )
     return ["problem", "target", "optimum", *SUMMARY, "intervals held", "paper: cost", "true beta", "calls"], rows
 
 

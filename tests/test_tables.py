@@ -65,6 +65,7 @@ def test_letter_case_tells_names_apart_where_it_must(read):
         ("title\n\na,b\n1,2\n3,", "row 5, column 'b' is empty"),
         ("a,b\n1,2\n3", "row 3, column 'b' is empty"),
         ("a,b\nmm,kN\n1,2", "row 2, column 'a': 'mm' is not a number"),
+        ("test,a,b\n1,2,3\nMean:,2,3", "row 3 .* summary"),
         ("a,b\n1,nan", "'nan' is not a number"),
         ("a,b\n1,1e999", "too large"),
         ("a,b\n1,5,2", "row 2 has more cells"),

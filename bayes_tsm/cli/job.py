@@ -30,6 +30,7 @@ from bayes_tsm.report.verification import CONFIRMED, verdict, verification_rows
 
 def job(config: DictConfig) -> None:
     folder = Path(HydraConfig.get().runtime.output_dir)
+    (folder / "error.txt").unlink(missing_ok=True)
     try:
         code = _run(config, folder)
     except (ProblemError, ModelError, OmegaConfBaseException, OSError) as error:

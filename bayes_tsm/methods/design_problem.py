@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -41,6 +41,8 @@ class DesignProblem:
             self._formulas.append(Formula(function, variables.space(names), label, probes))
             read = {*names, *(variables.program.parameters if variables.program else ())}
             self._columns.append(torch.tensor([i for i, name in enumerate(variables.designs) if name in read] or [0]))
+        costs = self.formulas(self.starts(64, 0))[:, 0]
+        self.cost_range = (float(costs.min()), float(costs.max()))
 
     def starts(self, count: int, seed: int) -> Tensor:
         """The user's start, then Sobol points."""
@@ -57,12 +59,6 @@ class DesignProblem:
     def cost(self, unit: Tensor) -> float:
         return float(self._formulas[0](self.physical(unit)[None]))
 
-    @cached_property
-    def cost_range(self) -> tuple[float, float]:
-        """The lowest and the highest cost among designs spread over the box."""
-        costs = self.formulas(self.starts(64, 0))[:, 0]
-        return float(costs.min()), float(costs.max())
-
     def cost_scale(self, unit: Tensor) -> float:
         """What a relative change in cost refers to. Near a cost of zero, a share of its range stands in."""
         lowest, highest = self.cost_range
@@ -73,7 +69,7 @@ class DesignProblem:
 
         def of_columns(formula: Formula, columns: Tensor, values: Tensor) -> Tensor:
             whole = values.new_zeros(len(values), self.dimension).index_copy_(1, columns, values)
-            return formula(self.physical(whole))[:, None]
+            return formula(self.physical(whole), strict=False)[:, None]  # the line search backs off a singular bound
 
         return [
             differenced(partial(of_columns, formula, columns), unit[:, columns], FORMULA_STEP)[:, 0]

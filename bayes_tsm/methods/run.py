@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from bayes_tsm.errors import ProblemError
 from bayes_tsm.methods.design_problem import DesignProblem
 from bayes_tsm.methods.result import Iteration, Result, TrainingSet
 from bayes_tsm.numerics import child_seed, tensor
@@ -20,6 +21,7 @@ from bayes_tsm.problem.problem import Problem
 if TYPE_CHECKING:
     from bayes_tsm.methods.analysis import Analysis
 
+_HIGHEST_TARGET = 8.0
 BINDING = 0.06  # in beta; how near its target a limit state must be to hold the design
 
 
@@ -43,6 +45,9 @@ class Run:
         self.margins = TrueMargins(problem)
         self.earlier = EarlierRuns(self.margins)
         self.events = self.margins.events
+        for event in self.events:
+            if event.target > _HIGHEST_TARGET:
+                raise ProblemError(f"limit state {event.name!r}: solve takes targets up to beta {_HIGHEST_TARGET:g}")
         self.targets = tensor([event.target for event in self.events])
         self.show: Callable[[str], object] = lambda activity: None
         self._method, self._seed = type(method).__name__, seed

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -38,14 +39,18 @@ class Formula:
             return
         self._takes_batches = together.shape == pointwise.shape and torch.allclose(together, pointwise, 1e-12, 0)
 
-    def __call__(self, designs: Tensor) -> Tensor:
-        """(n, n_design) -> (n,); not differentiable."""
+    def __call__(self, designs: Tensor, strict: bool = True) -> Tensor:
+        """(n, n_design) -> (n,); not differentiable. Unless `strict`, it is NaN where the function breaks down."""
         means = self._space.means(designs.detach())
         if self._takes_batches:
-            values = self._evaluate(means)
-            if values.isfinite().all():
-                return values
-        return torch.stack([self._at(row) for row in means])
+            with contextlib.suppress(Exception):
+                if (values := self._evaluate(means)).isfinite().all():
+                    return values
+        values = means.new_full([len(means)], torch.nan)
+        for place, row in enumerate(means):
+            with contextlib.nullcontext() if strict else contextlib.suppress(ProblemError):
+                values[place] = self._at(row)
+        return values
 
     def _evaluate(self, means: Tensor) -> Tensor:
         columns = dict(zip(self._space.names, means.clone().unbind(-1), strict=True))

@@ -39,7 +39,7 @@ class Journal:
     def __init__(self, file: LockedFile, ports: Sequence[Port], study: str) -> None:
         self._file, self._ports, self._study = file, list(ports), study
         self._entries: dict[Port, dict[tuple[float, ...], Entry]] = {port: {} for port in ports}
-        self._earlier: dict[Port, list[Entry]] = {port: [] for port in ports}
+        self._earlier: dict[Port, dict[tuple[float, ...], Entry]] = {port: {} for port in ports}
         self._unclaimed: dict[Port, dict[tuple[float, ...], Entry]] = {port: {} for port in ports}
         self._current: str | None = None
         self._missed = False
@@ -92,13 +92,13 @@ class Journal:
         outputs = line["outputs"]
         responses = tuple(math.nan if outputs is None else float(outputs[name]) for name in port.outputs)
         entry = Entry(point, responses, int(line.get("calls", 1)), int(line.get("failures", 0)))
-        if entry.failed and not port.model._tolerates_failure:
-            return
-        self._entries[port][point] = entry
-        if not begun:
-            self._earlier[port].append(entry)
-        elif self._current == self._study:
-            self._unclaimed[port][point] = entry
+        stores = [self._entries[port]]
+        if not begun or self._current == self._study:
+            stores.append((self._unclaimed if begun else self._earlier)[port])
+        for store in stores:
+            store[point] = entry
+            if entry.failed and not port.model._tolerates_failure:
+                del store[point]
 
     def look_up(self, port: Port, points: Array) -> Iterator[Entry | None]:
         for point in map(tuple, points.tolist()):
@@ -108,7 +108,7 @@ class Journal:
             yield entry
 
     def earlier(self, port: Port) -> list[Entry]:
-        return self._earlier[port]
+        return list(self._earlier[port].values())
 
     def unclaimed(self, port: Port) -> list[Entry]:
         """Once: this study's own evaluations that its replay did not ask for.

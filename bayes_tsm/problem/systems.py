@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from bayes_tsm.problem.limit_state import LimitState, Targeted
@@ -17,7 +17,7 @@ class System(Targeted):
     reliability: float | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.members, list):
+        if isinstance(self.members, Iterable) and not isinstance(self.members, str | Mapping):
             object.__setattr__(self, "members", tuple(self.members))
 
 

@@ -26,7 +26,7 @@ class ActiveLearning(LearningSettings, Estimator):
     """AK-MCS (Echard, Gayton and Lemaire, 2011) on the averaged PC-Kriging, for an expensive model.
 
     Importance sampling replaces the Monte Carlo population, so it reaches beta 8. It stops once the 95% interval
-    lies within `tolerance` of beta and new calls have borne the surrogate out. The settings are those of
+    lies within `tolerance` of beta and new calls have borne the surrogate out. Each setting means what it does in
     `AdaptiveTSM`.
     """
 
@@ -54,7 +54,7 @@ class ActiveLearning(LearningSettings, Estimator):
         side = side.scouted_again(_REACH, seed)
         beta, low, high, doubt = posterior_index(local, side, samples, seed, with_sampling_error=samples > 2**12)
         radius = min(max(beta, 1.0), _REACH)
-        asked = questions(event, NO_DESIGN, doubt, side.proposal.centres, 20 * doubt.bandwidth, radius + 1.5)
+        asked = questions(event, NO_DESIGN, doubt, side.proposal.centres, doubt.slope, radius + 1.5)
         estimate = with_interval(beta, low, high)
         if low > _REACH:
             estimate = no_estimate(f"the surrogate shows no failure out to beta {_REACH:g}")

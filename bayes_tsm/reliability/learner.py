@@ -26,6 +26,7 @@ from bayes_tsm.surrogates.base import Surrogate
 from bayes_tsm.surrogates.kriging import MAX_POINTS, MIN_POINTS, check_inputs
 
 _MEMORY, _LARGEST_SURPRISE = 0.6, 25.0
+_LEAST_SPAN = 0.2  # of an input's range
 _NEWS = 0.2  # an error, in beta
 _SAME_DESIGN = 0.03  # in the unit box
 
@@ -60,7 +61,11 @@ class Learner:
     def start(self, radius: Callable[[ModelMargins], float]) -> None:
         """A small first design: enough for a linear trend and a few degrees of freedom, if the budget allows."""
         sizes = {model: (d := len(model.space.names)) + max(3, d // 2 + 2) for model in self._margins.models}
-        sizes = {model: self._settings.first_samples or size for model, size in sizes.items()}
+        for model, (x, _) in self.data.items():
+            sizes[model] = self._settings.first_samples or sizes[model]
+            # Earlier runs that hardly vary some input are welcome, but cannot stand in for a first design.
+            if len(x) and (x.amax(0) - x.amin(0) < _LEAST_SPAN * (model.bounds[1] - model.bounds[0])).any():
+                sizes[model] += len(x)
         for attempt in range(3):
             lacking = {model: size - int((~self.data[model][1][:, 0].isnan()).sum()) for model, size in sizes.items()}
             counts = {model: count for model, count in lacking.items() if count > 0}

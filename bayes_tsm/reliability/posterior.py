@@ -16,6 +16,7 @@ from bayes_tsm.reliability.tail import ADAPTATION_POINTS
 from bayes_tsm.surrogates.base import Surrogate
 
 _POINTS, _PATHS = 256, 1024
+_BANDWIDTH = 0.05  # in beta; smooths the failure indicator, so that a few hundred points feel a small shift
 _CAUTION = 1.5  # widens the posterior while looking for what it cannot rule out
 
 
@@ -84,7 +85,7 @@ class Doubt:
     @classmethod
     def near(cls, local: Local, proposal: Proposal, noise: Noise, level: float, slope: float) -> Doubt:
         """`slope` is the margin's change per unit of beta."""
-        noise, bandwidth = noise.first(ADAPTATION_POINTS), max(0.05 * slope, TINY**0.5)
+        noise, bandwidth = noise.first(ADAPTATION_POINTS), max(_BANDWIDTH * slope, TINY**0.5)
 
         def sample(density: Proposal) -> tuple[Tensor, ...]:
             u, weight = density.draw(noise)
@@ -103,6 +104,10 @@ class Doubt:
         settled = float(weight @ below - weights @ below[rows])
         total = settled + float(weights.sum() + (weight @ (1 - below) - weights @ (1 - below[rows])).clamp(min=0))
         return cls(local, level, bandwidth, u[rows], weights, means[rows], stds[rows], settled, total)
+
+    @property
+    def slope(self) -> float:
+        return self.bandwidth / _BANDWIDTH
 
     def _probability(self, components: Tensor) -> Tensor:
         failing = normal_cdf((self.level - self.local.combine(components)) / self.bandwidth)

@@ -143,7 +143,9 @@ def test_the_wheel_runs_from_any_folder(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     (wheel,) = tmp_path.glob("*.whl")
     zipfile.ZipFile(wheel).extractall(site := tmp_path / "site")
-    program = f"from bayes_tsm.cli import main; assert main.CONFIGS.is_relative_to({str(site.resolve())!r}); main.main()"
+    program = (
+        f"from bayes_tsm.cli import main; assert main.CONFIGS.is_relative_to({str(site.resolve())!r}); main.main()"
+    )
     environment = os.environ | {"PYTHONPATH": str(site)}
     subprocess.run([sys.executable, "-c", program, "problem=column"], cwd=tmp_path, env=environment, check=True)
     assert stored(tmp_path).converged

@@ -16,7 +16,9 @@ PROGRAM = Path(sys.executable).with_name("bayes-tsm")
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
 def test_a_failed_run_loses_no_other_and_the_sweep_is_gathered(command, tmp_path, launcher):
     runs = ["problem=file", "problem.path=my beam.py", "problem.name=crashing,problem", "method=sora"]
-    sweep = subprocess.run([PROGRAM, "-m", *runs, f"hydra/launcher={launcher}", "hydra.sweep.dir=s"], capture_output=True)
+    sweep = subprocess.run(
+        [PROGRAM, "-m", *runs, f"hydra/launcher={launcher}", "hydra.sweep.dir=s"], capture_output=True
+    )
     assert sweep.returncode == MODEL_FAILED
     assert b"Traceback" not in sweep.stderr
     assert "ZeroDivisionError" in (tmp_path / "s" / "0" / "error.txt").read_text()

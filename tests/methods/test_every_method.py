@@ -1,6 +1,7 @@
 """What holds for each design method."""
 
 import dataclasses
+import math
 import random
 
 import numpy as np
@@ -94,6 +95,11 @@ def test_nothing_binding_gives_the_unconstrained_optimum(method):
     assert result.beta["g"] == pytest.approx(7 / SQRT2, abs=0.03)
 
 
+def test_a_cost_that_is_singular_on_a_bound(method):
+    result = tsm.solve(capacity(cost=lambda R: -R - math.log(12 - R) / 10), method)
+    assert result.design["R"] == pytest.approx(11.9, abs=0.02)
+
+
 def test_a_target_out_of_reach_is_named_with_the_best_beta(method):
     with pytest.warns(tsm.ReliabilityWarning, match="best beta within reach for 'g' is 1.4[12]"):
         result = tsm.solve(capacity(upper=4), method)
@@ -130,6 +136,7 @@ def test_an_output_without_scatter_ends_on_its_safe_side(method):
     [
         ({"problem": dataclasses.replace(capacity(), cost=None)}, "needs a cost"),
         ({"problem": capacity(variables={"R": 5, "S": tsm.Normal(mean=0, std=1)})}, "nothing is designed"),
+        ({"problem": capacity(beta=90)}, "'g': solve takes targets up to beta 8"),
         ({"problem": "bracket"}, "needs a Problem"),
         ({"method": tsm.AdaptiveTSM}, "settings object"),
         ({"method": tsm.MonteCarlo()}, "settings object"),

@@ -36,6 +36,7 @@ def test_a_later_process_can_tell_and_open_requests_stay_open(study):
 
 def test_a_failed_simulation_is_asked_for_again_and_mistakes_are_refused(study):
     requests = study.ask()
+    study.tell(1, 4.0)
     study.tell(1, None)
     study.tell(2, float("nan"))
     assert study.ask() == requests
@@ -61,6 +62,13 @@ def test_a_table_of_earlier_runs_takes_the_place_of_the_first_design(tmp_path):
     result = tsm.solve(capacity(), earlier_runs=table(tmp_path / "runs.csv", [*ROWS, ROWS[0], (500.5, 1.5)]))
     assert result.reused_calls == len(ROWS)
     assert result.calls <= 3
+    assert capacity_beta(result.design) == pytest.approx(3, abs=0.01)
+
+
+def test_a_table_in_which_an_input_never_varies_does_not_replace_the_first_design(tmp_path):
+    rows = [(R + 0.5, 2.0) for R in range(10)]
+    result = tsm.solve(capacity(), earlier_runs=table(tmp_path / "runs.csv", rows))
+    assert result.calls >= 5
     assert capacity_beta(result.design) == pytest.approx(3, abs=0.01)
 
 

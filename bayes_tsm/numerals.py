@@ -10,13 +10,10 @@ from typing import NamedTuple
 from bayes_tsm.errors import ProblemError
 
 _OTHER = {".": ",", ",": "."}
+_GROUPED = r"[1-9]\d{0,2}(?P<group>[OTHER '])\d{3}(?:(?P=group)\d{3})*"
+_NUMBER = rf"[+-]?(?:(?:\d+|{_GROUPED})(?:[MARK]\d*)?|[MARK]\d+)(?:e[+-]?\d+)?"
 _SPELLINGS = {
-    mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*)(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:e[+-]?\d+)?",
-        re.ASCII,
-    )
-    for mark, other in _OTHER.items()
+    mark: re.compile(_NUMBER.replace("MARK", mark).replace("OTHER", other), re.ASCII) for mark, other in _OTHER.items()
 }
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"} | dict.fromkeys("EDd", "e")

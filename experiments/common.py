@@ -67,13 +67,17 @@ def true_betas(problem, design, method=CHECK):
     return {name: (e if e.converged else rough[name]).beta for name, e in estimates.items()}
 
 
+def configured(name, *overrides):
+    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        config = hydra.compose("config", [f"problem={'column' if name in PROBLEMS else name}", *overrides])
+    return problem_named(name), hydra.utils.instantiate(config.method, _convert_="all")
+
+
 def run(name, *overrides, seed=0):
     """`bayes-tsm problem=name seed=seed overrides...`, where `name` may also be one of the further problems."""
     path = OUTPUT / "runs" / f"{name}-{seed}-{hashlib.sha256(repr(overrides).encode()).hexdigest()[:10]}.json"
     if not path.with_suffix(".check").exists():
-        with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            config = hydra.compose("config", [f"problem={'column' if name in PROBLEMS else name}", *overrides])
-        problem, method = problem_named(name), hydra.utils.instantiate(config.method, _convert_="all")
+        problem, method = configured(name, *overrides)
         with warnings.catch_warnings(action="ignore", category=tsm.ReliabilityWarning):
             start = time.perf_counter()
             result = tsm.solve(problem, method, seed=seed, progress=False)

@@ -1,6 +1,6 @@
 """Speed, memory and scale. Each case runs in a process of its own, so that its peak memory is its own.
 
-python experiments/speed.py [prediction solves workers streaming scale]
+python experiments/speed.py [prediction solves one_shot workers streaming scale]
 """
 
 import multiprocessing
@@ -13,9 +13,11 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import torch
-from common import publish
+from common import configured, publish
 
 import bayes_tsm as tsm
+
+TIMED = ("sine", "quartic", "axle", "bracket", "roof_truss_3", "side_impact_9987")
 
 
 def timed(function):
@@ -84,8 +86,18 @@ def _solves(name):
 
 def solves():
     header = ["problem", "adaptive, s", "calls", "SORA, s", "calls", "break-even, s a call", "peak MB"]
-    names = ("sine", "quartic", "axle", "bracket", "roof_truss_3", "side_impact_9987")
-    return header, [isolated(_solves, name) for name in names]
+    return header, [isolated(_solves, name) for name in TIMED]
+
+
+def _one_shot(name):
+    warm_up()
+    problem, method = configured(name, "method=dual_surrogate")
+    result, seconds = timed(lambda: tsm.solve(problem, method))
+    return [name, result.calls, f"{seconds:.1f}", megabytes()]
+
+
+def one_shot():
+    return ["problem", "calls", "s", "peak MB"], [isolated(_one_shot, name) for name in TIMED]
 
 
 def _waiting(count, seed):
@@ -161,6 +173,6 @@ def scale():
 
 
 if __name__ == "__main__":
-    for case in (prediction, solves, workers, streaming, scale):
+    for case in (prediction, solves, one_shot, workers, streaming, scale):
         if case.__name__ in sys.argv or len(sys.argv) == 1:
             publish(case.__name__, *case())

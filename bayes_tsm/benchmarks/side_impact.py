@@ -47,13 +47,12 @@ def side_impact(reliability: float, pubic_limit: float) -> Problem:
     thicknesses = {f"x{i}": Normal(mean=Design(0.5, 1.5), std=0.1) for i in range(1, 8)}
     materials = {name: Normal(mean=Design(0.192, 0.345), std=0.006) for name in ("x8", "x9")}
     barrier = {name: Normal(mean=0, std=10) for name in ("x10", "x11")}
-    limits = {"abdomen": 1.0, "rib": 32.0, "vc": 0.32, "pubic": pubic_limit, "b": 9.9, "door": 15.7}
+    limits = {"abdomen": 1.0, "pubic": pubic_limit, "b_pillar": 9.9, "door": 15.7}
+    for rib in ("upper", "middle", "lower"):
+        limits |= {f"rib_{rib}": 32.0, f"vc_{rib}": 0.32}
     crash = Model(_crash)
     return Problem(
         variables=thicknesses | materials | barrier,
         cost=_mass,
-        limit_states={
-            name: LimitState(crash[name], upper=limits[name.split("_")[0]], reliability=reliability)
-            for name in _SURFACES
-        },
+        limit_states={name: LimitState(crash[name], upper=limits[name], reliability=reliability) for name in _SURFACES},
     )

@@ -111,15 +111,15 @@ class DesignProblem:
             float(lengths[0]), 0.01 * (highest - lowest), TINY
         )
 
-    def _constraints_hold(self, unit: Tensor) -> Tensor:
-        """(b, dimension) -> (b, constraints), to the optimizer's own tolerance."""
+    def _constraints_hold(self, unit: Tensor, tolerance: float = FEASIBLE_DISTANCE) -> Tensor:
+        """(b, dimension) -> (b, constraints), to within a distance in the unit box."""
         if not self.constraint_names:
             return unit[:, :0] > 0
-        return self.minimize(lambda x, rows: [], unit, iterations=0).distance >= -FEASIBLE_DISTANCE
+        return self.minimize(lambda x, rows: [], unit, iterations=0).distance >= -tolerance
 
-    def allows(self, unit: Tensor) -> Tensor:
+    def allows(self, unit: Tensor, tolerance: float = FEASIBLE_DISTANCE) -> Tensor:
         """Whether each design (b, dimension) meets the deterministic constraints."""
-        return self._constraints_hold(unit).all(-1)
+        return self._constraints_hold(unit, tolerance).all(-1)
 
     def broken_constraints(self, unit: Tensor) -> list[str]:
         holds = self._constraints_hold(unit[None])[0].tolist()

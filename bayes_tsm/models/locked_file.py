@@ -6,6 +6,7 @@ import codecs
 import errno
 import json
 import os
+import re
 import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -73,8 +74,9 @@ class LockedFile:
             except ValueError:
                 if first and (raw.endswith(b"\n") or not prefix.startswith(text[: len(prefix)])):
                     raise ProblemError("it is not a bayes_tsm journal in UTF-8") from None
-                if raw.endswith(b"\n"):
-                    raise ProblemError(f"line {number} is damaged; repair or delete that line") from None
+                # Many lines that lost their line feeds must not pass for one that was cut short.
+                if raw.endswith(b"\n") or re.search(rb"}\s*{", text):
+                    raise ProblemError(f"line {number} is damaged; each line must be one JSON object") from None
                 return
             if not first:
                 self._whole, self._ends_open = self._file.tell(), not raw.endswith(b"\n")

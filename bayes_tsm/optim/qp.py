@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 from torch import Tensor
 
 from bayes_tsm.numerics import DTYPE, tensor
@@ -41,12 +41,20 @@ def solve_elastic_qp(
     scale = distances.amax(-1, keepdim=True).clamp(min=1e-12)
     system = torch.cat([normals / lengths[..., None], (distances / scale).clamp(min=-1e8)[..., None]], -1).mT
 
-    last = np.zeros(n + m + 1)
-    last[-1] = 1
-    weights = tensor(np.stack([nnls(matrix, last, maxiter=50 * len(last))[0] for matrix in system.numpy()]))
+    weights = tensor(np.stack([_nearest_to_last_axis(matrix) for matrix in system.numpy()]))
     residual = 1 - (system[:, -1] * weights).sum(-1, keepdim=True)
     multipliers = scale * weights / residual.clamp(min=1e-14) / lengths
     step = (unconstrained + root @ (normals.mT @ multipliers[..., None]))[:, :n, 0]
     at_lower, at_upper = multipliers[:, m : m + n] > 0, multipliers[:, -n:] > 0
     step = torch.where(at_lower, lower, torch.where(at_upper, upper, step.clamp(lower, upper)))
     return step, multipliers[:, :m]
+
+
+def _nearest_to_last_axis(matrix: np.ndarray) -> np.ndarray:
+    """The w >= 0 that brings matrix w nearest to (0, ..., 0, 1)."""
+    last = np.zeros(len(matrix))
+    last[-1] = 1
+    try:
+        return nnls(matrix, last, maxiter=50 * len(last))[0]
+    except RuntimeError:  # the active set can cycle on degenerate constraints; an interior method cannot
+        return lsq_linear(matrix, last, bounds=(0, np.inf)).x

@@ -60,6 +60,7 @@ class BatchedSQP(torch.optim.Optimizer):
     def step(self, closure: Closure) -> None:  # type: ignore[override]
         if not self.values.numel():
             self.begin(closure)
+        self.running &= self.values.isfinite().all(-1)
         rows = self.running.nonzero()[:, 0]
         if not len(rows):
             return
@@ -99,7 +100,7 @@ class BatchedSQP(torch.optim.Optimizer):
     def begin(self, closure: Closure) -> None:
         """Evaluate the starting points. The first `step` does so if it has not been done."""
         self.values, self._jacobian = _linearize(closure, self._x, torch.arange(len(self._x)))
-        self.running = self.values.isfinite().all(-1)
+        self.running = torch.ones_like(self.running)
         lengths = self._jacobian[:, 0].norm(dim=-1)
         typical = torch.maximum(lengths, lengths.mean() / 10)
         self._objective_scale = torch.where(typical > 0, typical, 1.0)

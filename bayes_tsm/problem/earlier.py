@@ -65,7 +65,7 @@ def _arrays(model: ModelMargins, entries: Sequence[Entry]) -> tuple[Array, Array
 
 
 def _read(path: str | os.PathLike[str], models: Sequence[ModelMargins]) -> dict[ModelMargins, tuple[Array, Array]]:
-    """Each model that has an output in the table needs all of its outputs and inputs there; constants may be left out."""
+    """A model with an output in the table needs all of its outputs and inputs there, except constants."""
     table = Table(path, list(dict.fromkeys(name for m in models for name in (*m.port.inputs, *m.port.outputs))))
     found = {}
     for model in models:

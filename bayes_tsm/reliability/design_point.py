@@ -63,7 +63,7 @@ def design_point(margin: PointMargin, unit: Tensor, start: Tensor, reach: float)
         ):
             status = "found"
             break
-        if u.norm() > reach or abs(distance) > 1e12:
+        if (u.norm() > reach and point.value * point.beta > 0) or abs(distance) > 1e12:  # and still heading out
             status = "beyond" if point.value > 0 else "lost"
             break
         to_origin, to_surface = torch.linalg.solve(hessian, torch.stack([-u, alpha], -1)).T

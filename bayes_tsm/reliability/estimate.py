@@ -18,9 +18,9 @@ class Estimate:
     """One limit state's reliability: pf = Phi(-beta).
 
     `beta_interval` is a 95% interval, or None where the estimator does not sample. `calls` counts all points run on
-    this limit state's models, which other limit states may share; `failed_calls` of them crashed. If `converged` is False, `message` says why,
-    and a search that failed leaves `beta` and `pf` NaN. FORM and SORM give `design_point`, the most probable
-    failure point, and `importance`, each input's share in the variance there.
+    this limit state's models, which other limit states may share; `failed_calls` of them failed. If `converged` is
+    False, `message` says why, and a search that failed leaves `beta` and `pf` NaN. FORM and SORM give
+    `design_point`, the most probable failure point, and `importance`, each input's share in the variance there.
     """
 
     beta: float

@@ -48,7 +48,7 @@ def questions(
 
 
 def _decisive(doubt: Doubt) -> Tensor:
-    """(m, c): whether the outcome at a point could hang on that component, the others being as uncertain as they are."""
+    """(m, c): whether the outcome at a point could hang on that component, given the others' uncertainty."""
     count = doubt.means.shape[-1]
     own = torch.eye(count, dtype=torch.bool)
     room = (doubt.stds + doubt.bandwidth)[:, None]

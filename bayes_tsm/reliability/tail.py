@@ -78,6 +78,8 @@ def adapted(
         tail = Tail.of(margin, proposal, noise)
         level, on_the_way = level_of(tail), float(tail.value.quantile(_ELITE_SHARE))
         elite = tail.value <= max(level, on_the_way)
+        if on_the_way > level and elite.double().mean() > 0.5 and (tail.value < on_the_way).any():
+            elite = tail.value < on_the_way  # a plateau shows no way, but the points below it do
         arrived = len(proposal.centres) > 0 and level >= float(tail.value.quantile(4 * _ELITE_SHARE))
         at_reach = len(proposal.centres) > 0 and bool(proposal.centres.norm(dim=-1).min() > 0.99 * reach)
         weight, tempered = _tempered(tail.weight[elite], least_points=20 + tail.u.shape[-1])

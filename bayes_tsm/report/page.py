@@ -50,7 +50,8 @@ def write_report(
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>Design report</title><style>{_STYLE}</style>',
         '<meta name="viewport" content="width=device-width, initial-scale=1"><h1>Design report</h1>',
-        f'<p class="{tone}"><b>{_text(headline(result))}, seed {result.seed}.</b><br>{_text(note + result.message)}</p>',
+        f'<p class="{tone}"><b>{_text(headline(result))}, seed {result.seed}.</b>',
+        f"<br>{_text(note + result.message)}</p>",
         *map(_table, result_rows(result)),
         *(
             ["<h2>Check on the true model</h2>", _table(verification_rows(result, verification))]

@@ -95,6 +95,14 @@ def test_nothing_binding_gives_the_unconstrained_optimum(method):
     assert result.beta["g"] == pytest.approx(7 / SQRT2, abs=0.03)
 
 
+def test_a_curved_deterministic_constraint_binds_beside_the_limit_state(method):
+    variables = {"a": tsm.Design(0.1, 9), "b": tsm.Design(0.1, 9), "S": tsm.Normal(mean=2, std=1)}
+    states, circle = {"g": tsm.LimitState(lambda a, b, S: a + b - S, beta=3)}, {"circle": lambda a, b: 17 - a**2 - b**2}
+    result = tsm.solve(tsm.Problem(variables, lambda a, b: a + 3 * b, states, circle), method)
+    assert dict(result.design) == pytest.approx({"a": 4, "b": 1}, abs=0.02)
+    assert result.cost_per_beta["g"] == pytest.approx(11 / 3, rel=0.05)
+
+
 def test_a_cost_that_is_singular_on_a_bound(method):
     result = tsm.solve(capacity(cost=lambda R: -R - math.log(12 - R) / 10), method)
     assert result.design["R"] == pytest.approx(11.9, abs=0.02)

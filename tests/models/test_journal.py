@@ -98,6 +98,7 @@ def test_a_journal_of_format_1_opens_whole(journal):
         (lambda text: text.replace('"model": 0,', '"model": 0', 1) + '{"half', "line 3 is damaged"),
         (lambda text: text.replace('{"g"', '{"h"', 1), r"line \d+ is damaged"),
         (lambda text: "R,S,g\n1,2,3\n", "not a bayes_tsm journal"),
+        (lambda text: text.replace("\n", "\r"), "line 1 is damaged"),
         (lambda text: "my only notes", "not a bayes_tsm journal"),
         (lambda text: '{"format": "bayes_tsm.result"}', "not a bayes_tsm journal"),
     ],
@@ -106,7 +107,7 @@ def test_a_journal_that_does_not_fit_is_refused_and_left_as_it_is(journal, edit,
     journal.write_text(text := edit(STORED.read_text()))
     with pytest.raises(tsm.ProblemError, match=f"runs.jsonl: .*{message}"):
         resumed(journal)
-    assert journal.read_text() == text
+    assert journal.read_bytes() == text.encode()
 
 
 def test_a_journal_that_another_process_holds_is_refused_until_that_one_ends(journal, plain):

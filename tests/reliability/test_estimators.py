@@ -115,6 +115,11 @@ def test_subset_simulation_on_a_step_does_not_invent_a_probability():
     assert math.isnan(estimate.pf)
 
 
+def test_importance_sampling_finds_its_way_on_a_pass_or_fail_response():
+    estimate = tsm.assess(fixed(standard(2), lambda x1, x2: np.sign(4 - x1)), {}, tsm.ImportanceSampling())["g"]
+    assert estimate.beta == pytest.approx(4, abs=0.02)
+
+
 def test_many_subset_samples_run_as_several_simulations():
     problem, pf = PROBLEMS["RP22"]
     assert_matches(tsm.assess(problem, {}, tsm.SubsetSimulation(samples=100_000))["g"], pf)

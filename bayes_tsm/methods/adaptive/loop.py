@@ -181,8 +181,8 @@ class Loop:
         if not final.allowed or (not trial.feasible and missed and self._short(analysis)):
             return run.unreachable(final.design, analysis), []
         message = (
-            f"No 95% interval of beta reaches more than {self._tolerance:g} below its target, true calls at this design "
-            "bore the surrogate out, and no cheaper design is likely to be feasible."
+            f"No 95% interval of beta reaches more than {self._tolerance:g} below its target, true calls at this "
+            "design bore the surrogate out, and no cheaper design is likely to be feasible."
         )
         result = run.result(final.design, analysis, "converged", message)
         return result, [beliefs[i].questions[0] for i in self._short(analysis)]

@@ -20,6 +20,7 @@ from bayes_tsm.reliability.responses import SurrogateResponses
 _OPTIMISM = (0.0, 1.0, 2.0)  # standard deviations granted to each margin
 _SCREENED, _STARTS, _ROUNDS = 256, 6, 3
 _DISTINCT, _MOST_RIVALS = 0.05, 8  # the distance is in the unit box
+_TOLERANCE = 1e-5  # of its rough optimizations
 _ALSO_ASKED = 0.15  # of the greatest doubt about a design
 
 
@@ -99,7 +100,7 @@ class Scout:
         for _ in range(_ROUNDS):
             closure = partial(margins, imposed, optimism[rows])
             solutions = self._run.design.minimize(
-                closure, designs[rows], tolerance=1e-5, iterations=steps, lengths=QUICK
+                closure, designs[rows], tolerance=_TOLERANCE, iterations=steps, lengths=QUICK
             )
             designs[rows] = solutions.x
             survey = self._survey(responses, solutions.x)
@@ -119,7 +120,9 @@ class Scout:
             critical.append(u)
             columns.append(torch.stack([*moments(responses, mode, designs, u), slope]))
         cost = self._run.design.formulas(designs)[:, 0]
-        return Survey(designs, cost, self._run.design.allows(designs), critical, *torch.stack(columns, -1))
+        return Survey(
+            designs, cost, self._run.design.allows(designs, 10 * _TOLERANCE), critical, *torch.stack(columns, -1)
+        )
 
     def questions(self, responses: SurrogateResponses, survey: Survey, least_prospect: float) -> list[list[Question]]:
         """For each distinct design that promises more than `least_prospect`, best first: a question to each model

@@ -38,7 +38,9 @@ def sobol_curves(name):
 if __name__ == "__main__":
     figure, rows = Figure(figsize=(8.5, 6), layout="constrained"), []
     for name, panels in zip(CALLS, figure.subplots(2, len(CALLS), sharex="col").T, strict=True):
-        groups = {c: runs(name, *([f"acquisition={c}"] if c != CRITERIA[0] else []), seeds=SEEDS) for c in CRITERIA}
+        groups = {
+            c: runs(name, f"acquisition={c}", f"method.max_calls={CALLS[name][-1]}", seeds=SEEDS) for c in CRITERIA
+        }
         curves = {c: [curve(run) for run in group] for c, group in groups.items()} | {"plain Sobol": sobol_curves(name)}
         for criterion, values in curves.items():
             low, middle, high = np.percentile(np.clip(values, [1e-3, 1e-5], 10), [0, 50, 100], axis=0)

@@ -16,8 +16,10 @@ def further_problems():
 def surrogates():
     rows = []
     for surrogate in ("averaged", "fully_bayesian", "pc_kriging"):
-        overrides = [] if surrogate == "averaged" else [f"surrogate={surrogate}"]
-        group = [run for name in ("axle", "roof_truss_3", "short_column") for run in runs(name, *overrides, seeds=4)]
+        overrides = (f"surrogate={surrogate}", "method.max_calls=60")
+        group = [
+            run for name in ("axle", "roof_truss_3", "short_column") for run in runs(name, *overrides, seeds=SEEDS)
+        ]
         rows.append([surrogate, *summary(group), coverage(group)])
     return ["surrogate", *SUMMARY, "intervals held"], rows
 

@@ -8,6 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+WORD = re.compile(r"[A-Za-z]{3,}")
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[+-]\d+)?")
 
 
@@ -22,7 +23,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         printed = capsys.readouterr().out
         if shown:
             # Another machine may round its way to other calls, so beyond the leading figure only the words must agree.
-            assert set(NUMBER.sub("", printed).split()) == set(NUMBER.sub("", shown).split())
+            assert WORD.findall(printed) == WORD.findall(shown)
             assert float(NUMBER.search(printed)[0]) == pytest.approx(float(NUMBER.search(shown)[0]), rel=0.005)
 
 

@@ -49,7 +49,10 @@ def plot_design_space(problem: Problem, result: Result, axes: Sequence[str] | No
     )
     if len(columns) == 2:
         costs = design.formulas(grid).reshape(_GRID, _GRID, -1).numpy()
-        panel.clabel(panel.contour(*coordinates, costs[..., 0], colors="0.8", linewidths=0.7, zorder=0), fontsize=7)
+        panel.clabel(
+            panel.contour(*coordinates, costs[..., 0], colors="0.8", linestyles="-", linewidths=0.7, zorder=0),
+            fontsize=7,
+        )
         keys["cost"] = Line2D([], [], color="0.8")
         if (costs[..., 1:] < 0).any():
             panel.contourf(*coordinates, (costs[..., 1:] < 0).any(-1), [0.5, 1.5], colors=["0.93"], zorder=-1)
@@ -87,7 +90,10 @@ def _margins(problem: Problem, result: Result, designs: Tensor) -> dict[str, tup
         for name in event.components if event.name in shown else ():
             model, (inputs, x, values) = margins.model_of[name], data[name]
             surrogate = AveragedKriging(x[:, [inputs.index(n) for n in model.space.names]], values, model.bounds)
-            found[name] = (event.name, surrogate.to_margin(surrogate.predict_mean(model.space.centre(designs))))
+            field = surrogate.to_margin(surrogate.predict_mean(model.space.centre(designs)))
+            # A margin that this slice does not move would show only the contours of its rounding.
+            if field.max() - field.min() > 1e-6 * values.abs().median():
+                found[name] = (event.name, field)
     return found
 
 
@@ -115,10 +121,9 @@ def _draw_margins(
 def _draw_points(panel: Axes, result: Result, shown: list[str]) -> dict[str, Line2D]:
     keys = {}
     for calls in result.training_sets:
-        if len(shown) == 2 and set(shown) <= calls.inputs.keys():
-            (keys["model calls"],) = panel.plot(
-                *(calls.inputs[name] for name in shown), ".", color="0.35", markersize=4
-            )
+        if set(shown) <= calls.inputs.keys():
+            x, *y = (np.array(calls.inputs[name]) for name in shown)
+            (keys["model calls"],) = panel.plot(x, y[0] if y else 0 * x, ".", color="0.35", markersize=4)
     path = [[step.design[name] for step in result.history] + [result.design[name]] for name in shown]
     if len(shown) == 2:
         (keys["path"],) = panel.plot(*path, ":", color="0.3", linewidth=0.8)

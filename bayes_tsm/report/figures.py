@@ -25,6 +25,7 @@ def plot_convergence(result: Result) -> Figure:
     cost_panel.set_title("cost")
     for panel, name in zip(beta_panels, names, strict=True):
         _draw_index(panel, result, name, x)
+    beta_panels[0].legend(fontsize="small", frameon=False)
     for panel in (cost_panel, *beta_panels):
         panel.set_xlabel("model calls" if by_calls else "step")
         panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -39,12 +40,12 @@ def _draw_index(panel: Axes, result: Result, name: str, x: list[int]) -> None:
     low, high = min(target, final) - 0.6, max(target, final) + 0.6
     panel.axhline(target, color="0.4", linestyle="--", linewidth=1, label="target")
     panel.vlines(x, *ends.clip(low - 1, high + 1).T, color="C0", alpha=0.35, linewidth=5, label="95% interval")
+    inset = 0.02 * (high - low)
     known = ~np.isnan(betas)
-    for beyond, edge, marker in ((betas > high, high, "^"), (betas < low, low, "v")):
-        panel.plot(np.array(x)[beyond], np.full(beyond.sum(), edge), marker, color="C0", markersize=4, clip_on=False)
+    for beyond, edge, marker in ((betas > high, high - inset, "^"), (betas < low, low + inset, "v")):
+        panel.plot(np.array(x)[beyond], np.full(beyond.sum(), edge), marker, color="C0", markersize=4)
     panel.plot(np.array(x)[known], np.where((betas < low) | (betas > high), np.nan, betas)[known], ".-", color="C0")
     panel.set(title=f"beta of {label(name)}", ylim=(low, high))
-    panel.legend(fontsize="small", frameon=False)
 
 
 def plot_importance(result: Result) -> Figure:

@@ -43,7 +43,12 @@ class DoubleLoop(Method):
 
         def optimum(tails: Tails, start: Tensor, roughness: float) -> Trial:
             cost_change = roughness * 1e-5 * run.design.cost_scale(start)
-            _, trial = descend(tails, start, aim, roughness * _TOLERANCE, cost_change)
+            problem, trial = descend(tails, start, aim, roughness * _TOLERANCE, cost_change)
+            # Along a flat optimum, sampling noise can shrink the trust region early; the thresholds then close the gap.
+            problem.radius = max(problem.radius, 0.02)
+            for _ in range(4):
+                if not trial.is_settled(aim, roughness * _TOLERANCE):
+                    trial = problem.trial(trial.separate_shifts(aim), trial.slope)
             run.record(trial.design, trial.excess, responses.thresholds(trial.shift))
             return trial
 

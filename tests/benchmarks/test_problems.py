@@ -12,6 +12,14 @@ def test_brute_force_reaches_the_published_optimum(name):
     assert result.cost == pytest.approx(tsm.benchmarks.OPTIMAL_COST[name], rel=2e-3)
 
 
+def test_brute_force_settles_along_the_roof_trusses_flat_optimum():
+    assert all(tsm.solve(tsm.benchmarks.load("roof_truss_2"), tsm.DoubleLoop(), seed=seed).converged for seed in range(3))
+
+
+def test_a_limit_state_far_beyond_its_target_does_not_stall_a_first_order_method():
+    assert tsm.solve(tsm.benchmarks.load("side_impact_90"), tsm.PMA()).converged
+
+
 def test_side_impact_is_one_model_of_eleven_inputs_and_ten_outputs():
     margins = TrueMargins(tsm.benchmarks.load("side_impact_90"))
     (model,) = margins.models

@@ -6,7 +6,7 @@ from common import publish, runs
 
 SEEDS = 2
 # Without active learning, each model gets this many Sobol points and no more: the paper's calls, shared evenly.
-ONE_SHOT = {"sine": (21, 2), "quartic": (74, 3), "axle": (128, 1), "bracket": (96, 2), "roof_truss_3": (164, 1)}
+ONE_SHOT = {"sine": (21, 2), "bracket": (96, 2), "roof_truss_3": (164, 1)}
 
 
 def variants(samples, models):

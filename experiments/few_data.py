@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayes_tsm as tsm
 
-DATA_SETS, TESTS, TARGET = 100, 10, 2.0
+DATA_SETS, TESTS, TARGET = 80, 10, 2.0
 TRUTH = stats.weibull_min(12, scale=400)
 
 

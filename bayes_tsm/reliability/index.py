@@ -16,6 +16,7 @@ BEYOND_TARGET = 4.0
 """An index is resolved this far above its target. Further out, inputs would leave the model's range."""
 
 LOWEST = -6.0
+_DOMINANT = 0.3  # the share of an estimate's variance that no single point should have
 
 # A margin without scatter has no index. A design method gives it the scatter of this share of the design range,
 # and keeps it FLAT_ROOM of those units on the safe side, beyond the optimizer's own tolerance.
@@ -80,6 +81,25 @@ class RareSide:
         """The rare event is {value < 0}."""
         return Tail.of(self._signed, self.proposal, noise)
 
+    def measured(self, samples: int, seed: int) -> tuple[RareSide, Noise, Tail]:
+        """A sample on fresh Sobol points, with the density and the points behind it.
+
+        One point in a region that the search missed can carry the whole error. The density then takes that region
+        in, and other points are drawn.
+        """
+        side, dimension = self, self.proposal.scouts.shape[-1]
+        for redraw in range(3):
+            noise = Noise.draw(samples, dimension, child_seed(seed, "points", *[redraw] * redraw))
+            tail = side.sample(noise)
+            terms = (tail.weight * (tail.value < 0)).square()
+            if redraw == 2 or not terms.max() > _DOMINANT * terms.sum():
+                break
+            failing = tail.value < 0
+            # Weighted by their squares, the points that cause the error draw the density to them.
+            mass = tail.weight[failing] / tail.weight[failing].sum() + terms[failing] / terms.sum() / 4
+            side = replace(side, proposal=side.proposal.fitted_to(tail.u[failing], mass, math.inf))
+        return side, noise, tail
+
     def beta(self, tail: Tail) -> tuple[float, float]:
         """The index of failure and its standard error."""
         beta, error = tail.beta()
@@ -89,7 +109,7 @@ class RareSide:
 def sampled_index(margin: Margin, dimension: int, target: float, samples: int, seed: int) -> Index:
     """By importance sampling on `margin`; the interval is the sampling error."""
     side = RareSide.find(margin, dimension, target, target + BEYOND_TARGET, seed)
-    beta, error = side.beta(side.sample(Noise.draw(samples, dimension, child_seed(seed, "points"))))
+    beta, error = side.beta(side.measured(samples, seed)[2])
     return Index.within_reach(beta, beta - 1.96 * error, beta + 1.96 * error, target)
 
 
@@ -103,8 +123,8 @@ def posterior_index(
     local: Local, side: RareSide, samples: int, seed: int, with_sampling_error: bool = True
 ) -> tuple[float, float, float, Doubt]:
     """beta, the ends of its interval, and the doubt behind them."""
-    noise = Noise.draw(samples, side.proposal.scouts.shape[-1], child_seed(seed, "points"))
-    beta, error = side.beta(tail := side.sample(noise))
+    side, noise, tail = side.measured(samples, seed)
+    beta, error = side.beta(tail)
     reached = float(side.proposal.centres.norm(dim=-1).min())
     doubt = Doubt.near(local, side.proposal, noise, 0.0, tail.slope(min(max(side.sign * beta, 0.0), reached)))
     return beta, *doubt.interval(beta, error * with_sampling_error, PathDraws(child_seed(seed, "paths"))), doubt

@@ -13,7 +13,9 @@ def test_brute_force_reaches_the_published_optimum(name):
 
 
 def test_brute_force_settles_along_the_roof_trusses_flat_optimum():
-    assert all(tsm.solve(tsm.benchmarks.load("roof_truss_2"), tsm.DoubleLoop(), seed=seed).converged for seed in range(3))
+    assert all(
+        tsm.solve(tsm.benchmarks.load("roof_truss_2"), tsm.DoubleLoop(), seed=seed).converged for seed in range(3)
+    )
 
 
 def test_a_limit_state_far_beyond_its_target_does_not_stall_a_first_order_method():

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bayes_tsm as tsm
 from bayes_tsm.numerics import tensor
-from bayes_tsm.reliability.index import sampled_index, surrogate_index
+from bayes_tsm.reliability.index import RareSide, sampled_index, surrogate_index
 from bayes_tsm.reliability.posterior import Local
 from bayes_tsm.reliability.proposal import Noise, Proposal
 from bayes_tsm.reliability.tail import Tail, adapted
@@ -39,6 +39,17 @@ def test_the_index_finds_every_failure_region(margin, dimension, pf):
     index = sampled_index(margin, dimension, target=3, samples=2**16, seed=0)
     assert index.low <= stats.norm.isf(pf) <= index.high
     assert index.high - index.low < 0.05
+
+
+def test_a_region_that_only_the_final_sample_meets_is_taken_in():
+    def margin(u):
+        return torch.minimum(3 - u[:, 0], 3.6 + u[:, 0])
+
+    one_sided = Proposal(tensor([[0.0]]), tensor([[3.3]]), tensor([1.0]), scout_share=0.07)
+    side, _, tail = RareSide(margin, 1.0, one_sided).measured(2**17, seed=0)
+    beta, error = side.beta(tail)
+    assert error < 0.004
+    assert beta == pytest.approx(stats.norm.isf(stats.norm.sf(3) + stats.norm.sf(3.6)), abs=0.004)
 
 
 def test_an_index_far_above_its_target_is_a_bound():

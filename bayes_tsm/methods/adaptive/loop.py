@@ -176,7 +176,15 @@ class Loop:
     ) -> tuple[Result, list[Question]]:
         """The result, and what the final analysis on fresh samples still leaves open."""
         run = self._run
-        final, analysis = self._settle(responses, trial.design, self._aim)
+        aim = self._aim.clone()
+        for _ in range(3):
+            final, analysis = self._settle(responses, trial.design, aim)
+            # Where the fresh samples disagree with the optimizer's, no model call would help: the design must move.
+            found = tensor([analysis.indices[event.name].beta for event in run.events]) - run.targets
+            lower = [i for i in self._short(analysis) if found[i] < final.excess[i] - self._tolerance / 4]
+            if not lower or not final.feasible:
+                break
+            aim[lower] += (final.excess - found)[lower].clamp(max=0.5)
         missed = any(analysis.indices[event.name].high < event.target for event in run.events)
         if not final.allowed or (not trial.feasible and missed and self._short(analysis)):
             return run.unreachable(final.design, analysis), []

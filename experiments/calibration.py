@@ -9,8 +9,8 @@ SEEDS = 3
 def further_problems():
     groups = {name: runs(name, seeds=2) for name in PROBLEMS}
     sizes = {name: f"{len(group[0].result.design)} / {len(group[0].result.beta)}" for name, group in groups.items()}
-    rows = [[name, sizes[name], *summary(group), coverage(group)] for name, group in groups.items()]
-    return ["problem", "design variables / limit states", *SUMMARY, "intervals held"], rows
+    rows = [[name, sizes[name], *summary(group)[:-1], coverage(group)] for name, group in groups.items()]
+    return ["problem", "design variables / limit states", *SUMMARY[:-1], "intervals held"], rows
 
 
 def surrogates():

@@ -161,8 +161,10 @@ class Learner:
             return AveragedKriging(
                 x, margins, bounds, fully_bayesian=kind == "fully_bayesian", seed=seed, previous=warm
             )
+        # Calls reach a little beyond the box, and BoTorch expects its data inside the bounds.
+        bounds = torch.stack([bounds[0].minimum(x.amin(0)), bounds[1].maximum(x.amax(0))])
         with forked_generator(seed), torch.enable_grad():
-            return as_surrogate(kind(x.clone(), margins[:, None].clone(), bounds.clone()))
+            return as_surrogate(kind(x.clone(), margins[:, None].clone(), bounds))
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

@@ -17,6 +17,14 @@ from torch import Tensor
 _DENSE_POINTS = 1024
 
 
+class _Gaussian(MultivariateNormal):
+    """GPyTorch raises any variance to 1e-10, with a warning; a response in metres has smaller ones."""
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand_as(self.mean).clamp(min=0)
+
+
 class Surrogate(Model):
     """A Gaussian posterior of one output, read point by point or jointly.
 
@@ -70,7 +78,7 @@ class Surrogate(Model):
             dense = self.covariance(X, X)
             floor = (self.predict(X)[1] - dense.diagonal(dim1=-2, dim2=-1)).clamp(min=0)
             covariance = DenseLinearOperator(dense + torch.diag_embed(floor))
-        posterior = GPyTorchPosterior(MultivariateNormal(self.predict_mean(X), covariance))
+        posterior = GPyTorchPosterior(_Gaussian(self.predict_mean(X), covariance))
         if posterior_transform is None:
             return posterior
         return posterior_transform(posterior=posterior, X=X)

@@ -139,6 +139,12 @@ def test_units_do_not_matter(x_unit, y_unit):
     np.testing.assert_allclose(other[1] / y_unit**2, variance, rtol=1e-3)
 
 
+def test_the_posterior_keeps_variances_that_are_small_in_their_units():
+    x, new = points(15), points(4, seed=1)
+    model = tsm.PCKriging(x, 1e-7 * wavy(x), BOUNDS, exponents=LINEAR, lengthscale=LENGTHSCALE)
+    np.testing.assert_allclose(model.posterior(new).variance[:, 0], 1e-14 * given_model(x).predict(new)[1], rtol=1e-6)
+
+
 def test_a_posterior_on_many_points_builds_no_joint_matrix():
     model, many = given_model(points(15)), points(100_000, seed=1)
     np.testing.assert_allclose(model.posterior(many).variance[:, 0], model.predict(many)[1], rtol=1e-6, atol=1e-9)

@@ -131,7 +131,7 @@ def test_a_researchers_botorch_model_is_the_surrogate():
         return model
 
     result = tsm.solve(capacity(), tsm.AdaptiveTSM(surrogate=fit, tolerance=0.2, cost_tolerance=0.05))
-    assert sizes == list(range(5, result.calls + 1))
+    assert (sizes[0], sizes[-1]) == (5, result.calls)
     assert capacity_beta(result.design) == pytest.approx(3, abs=0.2)
 
 

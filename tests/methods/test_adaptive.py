@@ -149,3 +149,13 @@ def test_a_researchers_botorch_model_is_the_surrogate():
 def test_wrong_settings_are_refused(settings, message):
     with pytest.raises(tsm.ProblemError, match=message):
         tsm.solve(capacity(), tsm.AdaptiveTSM(**settings))
+
+
+def test_very_many_design_variables_reach_the_closed_form():
+    """The least |a|^2 with w'a >= 5, the load's quantile, is 25 / |w|^2."""
+    weights = {f"a{i}": 0.2 + i / 50 for i in range(22)}
+    variables = {name: tsm.Design(0, 2) for name in weights} | {"S": tsm.Normal(mean=2, std=1)}
+    state = tsm.LimitState(lambda S, **a: sum(w * a[name] for name, w in weights.items()) - S, beta=3)
+    problem = tsm.Problem(variables, lambda **a: sum(a[name] ** 2 for name in weights), {"g": state})
+    result = tsm.solve(problem)
+    assert result.cost == pytest.approx(25 / sum(w**2 for w in weights.values()), rel=0.005)

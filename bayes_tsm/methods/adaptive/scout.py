@@ -19,9 +19,11 @@ from bayes_tsm.reliability.responses import SurrogateResponses
 
 _OPTIMISM = (0.0, 1.0, 2.0)  # standard deviations granted to each margin
 _SCREENED, _STARTS, _ROUNDS = 256, 6, 3
+_FEW_VARIABLES = 20
 _DISTINCT, _MOST_RIVALS = 0.05, 8  # the distance is in the unit box
 _TOLERANCE = 1e-5  # of its rough optimizations
 _ALSO_ASKED = 0.15  # of the greatest doubt about a design
+_OUTLIERS = 16  # among many failure modes, one in so many is passed over for that, or it would get a round to itself
 
 
 class Scout:
@@ -34,6 +36,8 @@ class Scout:
         self._modes = [(i, mode) for i, event in enumerate(run.events) for mode in event.modes]
         self._radii = run.targets.clamp(min=0.01)
         self._remembered, self._looks = run.design.starts(1, 0), 0
+        self._few_variables = run.design.dimension <= _FEW_VARIABLES
+        self._leads = self._remembered[:0]  # the most promising design under each optimism above none
         self._directions: list[Tensor | None] = [None] * len(run.events)
 
     def excess(self, survey: Survey, row: int) -> Tensor:
@@ -57,15 +61,31 @@ class Scout:
         return survey.prospects(float(survey.cost[survey.best]) if survey.feasible.any() else unbeatable)
 
     def look(self, responses: SurrogateResponses) -> Survey:
-        """The optimal designs under each degree of optimism, from several starts, and a screen of the range."""
+        """The optimal designs under each degree of optimism.
+
+        Among very many design variables a fresh start is dear and almost never beats a warm one. The whole range is
+        then searched only when the number of looks has doubled, and the looks between follow up what that found.
+        """
         self._looks += 1
+        if self._few_variables or self._looks.bit_count() == 1:
+            survey = self._search_range(responses)
+        else:
+            starts = torch.cat([self._remembered[:1], self._leads])
+            survey = self._survey(responses, self._optimized(responses, starts, tensor(_OPTIMISM)))
+            self._leads = survey.designs[1:]
+        self._remembered = survey.designs[[survey.best, int(self._prospects(survey).argmax())]]
+        return survey
+
+    def _search_range(self, responses: SurrogateResponses) -> Survey:
+        """From the best designs so far and from a screen of the range, whose most hopeful points are added."""
         seed = self._run.seed("scout", self._looks)
         screen = self._survey(responses, sobol(_SCREENED, self._run.design.dimension, seed))
         starts = [torch.cat([self._remembered, self._promising(screen, kappa)]) for kappa in _OPTIMISM]
         designs = self._optimized(responses, torch.cat(starts), tensor(_OPTIMISM).repeat_interleave(len(starts[0])))
         hopeful = screen.designs[self._prospects(screen).topk(_STARTS).indices]
         survey = self._survey(responses, torch.cat([designs, hopeful]))
-        self._remembered = survey.designs[[survey.best, int(self._prospects(survey).argmax())]]
+        levels = torch.arange(len(designs)).reshape(len(_OPTIMISM), -1)[1:]
+        self._leads = designs[levels[:, 0] + self._prospects(survey)[levels].argmax(-1)]
         return survey
 
     def _promising(self, screen: Survey, kappa: float) -> Tensor:
@@ -73,8 +93,7 @@ class Scout:
         violation = (-(screen.mean + kappa * screen.std) / screen.slope).clamp(min=0).sum(-1)
         order = screen.cost.argsort()
         order = order[(violation + ~screen.allowed)[order].argsort(stable=True)]
-        # Among very many design variables a fresh start is dear, and almost never beats a warm one.
-        half, first = _STARTS // 2 if self._run.design.dimension <= 20 else 1, _STARTS * _OPTIMISM.index(kappa)
+        half, first = _STARTS // 2 if self._few_variables else 1, _STARTS * _OPTIMISM.index(kappa)
         return torch.cat([screen.designs[order[:half]], screen.designs[first : first + half]])
 
     def _optimized(self, responses: SurrogateResponses, designs: Tensor, optimism: Tensor) -> Tensor:
@@ -135,9 +154,8 @@ class Scout:
             distinct = all((survey.designs[row] - rival[0].design).abs().max() > _DISTINCT for rival in rivals)
             if prospects[row] > least_prospect and doubts[row].any() and distinct and len(rivals) < _MOST_RIVALS:
                 by_model: dict[object, Question] = {}
-                for j in doubts[row].argsort(descending=True)[
-                    : int((doubts[row] > _ALSO_ASKED * doubts[row].max()).sum())
-                ]:
+                ranked, order = doubts[row].sort(descending=True)
+                for j in order[ranked > _ALSO_ASKED * ranked[len(ranked) // _OUTLIERS]]:
                     question = self._question(responses, survey, row, int(j))
                     by_model.setdefault(self._run.margins.model_of[question.component], question)
                 rivals.append(list(by_model.values()))

@@ -37,10 +37,9 @@ class DesignProblem:
         probes = self.physical(self.starts(5, 0))
         self._formulas, self._columns = [], []
         for label, function in problem._formulas.items():
-            names = bound_names(function, variables.names)
-            self._formulas.append(Formula(function, variables.space(names), label, probes))
-            read = {*names, *(variables.program.parameters if variables.program else ())}
-            self._columns.append(torch.tensor([i for i, name in enumerate(variables.designs) if name in read] or [0]))
+            space = variables.space(bound_names(function, variables.names))
+            self._formulas.append(Formula(function, space, label, probes))
+            self._columns.append(torch.tensor(space.design_columns or [0]))
         costs = self.formulas(self.starts(64, 0))[:, 0]
         self.cost_range = (float(costs.min()), float(costs.max()))
 

@@ -15,11 +15,12 @@ from bayes_tsm.models.locked_file import LockedFile
 from bayes_tsm.models.port import Array, Port
 
 FORMAT, VERSION = "bayes_tsm.journal", 1
+Point = tuple[float, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    point: tuple[float, ...]
+    point: Point
     responses: tuple[float, ...]  # NaN for a failed point
     calls: int
     failures: int
@@ -38,12 +39,13 @@ class Journal:
 
     def __init__(self, file: LockedFile, ports: Sequence[Port], study: str) -> None:
         self._file, self._ports, self._study = file, list(ports), study
-        self._entries: dict[Port, dict[tuple[float, ...], Entry]] = {port: {} for port in ports}
-        self._earlier: dict[Port, dict[tuple[float, ...], Entry]] = {port: {} for port in ports}
-        self._unclaimed: dict[Port, dict[tuple[float, ...], Entry]] = {port: {} for port in ports}
+        self._entries: dict[Port, dict[Point, Entry]] = {port: {} for port in ports}
+        # Points with the line that first gave them. Their responses are in `_entries`, where a correction lands.
+        self._earlier: dict[Port, dict[Point, int]] = {port: {} for port in ports}
+        self._unclaimed: dict[Port, dict[Point, int]] = {port: {} for port in ports}
+        self._replayed_to = 0.0  # a line number; infinite once the run has left the journal
         self._current: str | None = None
-        self._missed = False
-        self.asked: list[tuple[Port, tuple[float, ...]]] = []
+        self.asked: list[tuple[Port, Point]] = []
         """The points handed out to be run by hand; a point's number is its place here plus one."""
         with naming(f"journal {file.path}"):
             self._read()
@@ -60,7 +62,7 @@ class Journal:
                 elif "study" in line:
                     self._current, begun = line["study"], begun or line["study"] == self._study
                 else:
-                    self._take(line, begun)
+                    self._take(line, number, begun)
             except ProblemError:
                 raise
             except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
@@ -83,7 +85,7 @@ class Journal:
         free = list(zip(wanted, self._ports, strict=True))
         self._ports = [free.pop([key for key, _ in free].index(model))[1] for model in stored]
 
-    def _take(self, line: dict[str, Any], begun: bool) -> None:
+    def _take(self, line: dict[str, Any], number: int, begun: bool) -> None:
         port = self._ports[line["model"]]
         point = tuple(float(line["inputs"][name]) for name in port.inputs)
         if "asked" in line:
@@ -92,33 +94,34 @@ class Journal:
         outputs = line["outputs"]
         responses = tuple(math.nan if outputs is None else float(outputs[name]) for name in port.outputs)
         entry = Entry(point, responses, int(line.get("calls", 1)), int(line.get("failures", 0)))
-        stores = [self._entries[port]]
-        if not begun or self._current == self._study:
-            stores.append((self._unclaimed if begun else self._earlier)[port])
-        for store in stores:
-            store[point] = entry
-            if entry.failed and not port.model._tolerates_failure:
-                del store[point]
+        self._entries[port][point] = entry
+        if not begun:
+            self._earlier[port].setdefault(point, number)
+        elif self._current == self._study and point not in self._earlier[port]:
+            self._unclaimed[port].setdefault(point, number)
+        if entry.failed and not port.model._tolerates_failure:
+            del self._entries[port][point]
+            self._earlier[port].pop(point, None)
 
     def look_up(self, port: Port, points: Array) -> Iterator[Entry | None]:
         for point in map(tuple, points.tolist()):
-            entry = self._entries[port].get(point)
-            self._unclaimed[port].pop(point, None)
-            self._missed |= entry is None
+            entry, line = self._entries[port].get(point), self._unclaimed[port].pop(point, 0)
+            self._replayed_to = math.inf if entry is None else max(self._replayed_to, line)
             yield entry
 
     def earlier(self, port: Port) -> list[Entry]:
-        return list(self._earlier[port].values())
+        return [self._entries[port][point] for point in self._earlier[port]]
 
-    def unclaimed(self, port: Port) -> list[Entry]:
-        """Once: this study's own evaluations that its replay did not ask for.
+    def passed_over(self, port: Port) -> list[Entry]:
+        """Once: this study's own evaluations that its replay has gone past without asking for them.
 
-        On another machine or release, rounding can take a resumed run along another path. They still count as data.
+        A corrected response, another machine or another release can take a resumed run along another path. The
+        evaluations of the old path still count as data, from the same step on in every later replay.
         """
-        if not self._missed:
-            return []
-        entries, self._unclaimed[port] = list(self._unclaimed[port].values()), {}
-        return entries
+        passed = [point for point, line in self._unclaimed[port].items() if line < self._replayed_to]
+        for point in passed:
+            del self._unclaimed[port][point]
+        return [self._entries[port][point] for point in passed if point in self._entries[port]]
 
     def _write(self, port: Port, points: Array, details: list[dict[str, Any]]) -> None:
         lines: list[dict[str, Any]] = [] if self._current == self._study else [{"study": self._study}]

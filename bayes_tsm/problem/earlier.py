@@ -36,9 +36,10 @@ class EarlierRuns:
             )
         return self._usable(model, points, responses)
 
-    def since(self, model: ModelMargins) -> Data:
+    def passed_over(self, model: ModelMargins) -> Data:
+        """What a resumed run made before it took another path; each evaluation once."""
         journal = self._margins.evaluator.journal
-        return self._usable(model, *_arrays(model, journal.unclaimed(model.port) if journal else []))
+        return self._usable(model, *_arrays(model, journal.passed_over(model.port) if journal else []))
 
     def _usable(self, model: ModelMargins, points: Array, responses: Array) -> Data:
         x, margins = tensor(points[:, : len(model.space.names)]), model.margins(responses)

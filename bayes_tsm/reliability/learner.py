@@ -47,6 +47,10 @@ class Learner:
         self._checks: dict[str, tuple[Tensor, float]] = {}  # the design, and the error in units of beta
         self.surprised = False  # one of the latest calls was news, not a confirmation
         self._probed: dict[ModelMargins, Tensor] = {}
+        self._design_columns: dict[ModelMargins, list[int]] = {model: [] for model in margins.models}
+        for event in margins.events:
+            for model in margins.models_of(event):
+                self._design_columns[model] += event.space.design_columns
 
     @property
     def calls_left(self) -> int:
@@ -105,8 +109,7 @@ class Learner:
             self.surprised |= not abs(error) <= _NEWS
             if question.checks_design:
                 self._checks[question.component] = (question.design, error)
-        self._add(points, found)
-        self._refit(list(points))
+        self._refit(self._add(points, found))
 
     def _pick(self, question: Question, surrogate: Surrogate, pending: Tensor | None) -> Tensor | None:
         model = self._margins.model_of[question.component]
@@ -123,12 +126,16 @@ class Learner:
     def bears_out(self, component: str, design: Tensor, room: float) -> bool:
         """The latest call for this component was made at about `design`, and predicted to within `room` of beta."""
         where, error = self._checks.get(component, (None, 0.0))
-        return where is not None and _same(where, design) and abs(error) <= room
+        return where is not None and self._same(self._margins.model_of[component], where, design) and abs(error) <= room
+
+    def _same(self, model: ModelMargins, first: Tensor, second: Tensor) -> bool:
+        """Whether two designs are about one, to the limit states that `model` serves."""
+        return bool(((first - second)[self._design_columns[model]].abs() <= _SAME_DESIGN).all())
 
     def probes(self, question: Question, beta: float, checks_design: bool) -> list[Question]:
         """The calls that `blind_spots` still asks of the question's model, once for each design."""
         model = self._margins.model_of[question.component]
-        if model in self._probed and _same(self._probed[model], question.design):
+        if model in self._probed and self._same(model, self._probed[model], question.design):
             return []
         design = self._margins.variables.from_unit(question.design)
         spots = blind_spots(model, design, self.data[model][0], question.candidates[0], beta)
@@ -143,10 +150,15 @@ class Learner:
             self._surprise[name] = _MEMORY * self._surprise[name] + (1 - _MEMORY) * ratio
         return error
 
-    def _add(self, points: Mapping[ModelMargins, Tensor], found: Mapping[ModelMargins, Tensor]) -> None:
-        for model, x in points.items():
-            inputs, margins = zip(self.data[model], (x, found[model]), self._earlier.since(model), strict=True)
-            self.data[model] = (torch.cat(inputs), torch.cat(margins))
+    def _add(self, points: Mapping[ModelMargins, Tensor], found: Mapping[ModelMargins, Tensor]) -> list[ModelMargins]:
+        """Returns the models whose data have grown."""
+        grown = []
+        for model, (x, margins) in self.data.items():
+            new = [(points[model], found[model])] if model in points else []
+            inputs, values = zip((x, margins), *new, self._earlier.passed_over(model), strict=True)
+            self.data[model] = (torch.cat(inputs), torch.cat(values))
+            grown += [model] if len(self.data[model][0]) > len(x) else []
+        return grown
 
     def _refit(self, models: Sequence[ModelMargins]) -> None:
         for model in models:
@@ -165,7 +177,3 @@ class Learner:
         bounds = torch.stack([bounds[0].minimum(x.amin(0)), bounds[1].maximum(x.amax(0))])
         with forked_generator(seed), torch.enable_grad():
             return as_surrogate(kind(x.clone(), margins[:, None].clone(), bounds))
-
-
-def _same(first: Tensor, second: Tensor) -> bool:
-    return bool(((first - second).abs() <= _SAME_DESIGN).all())

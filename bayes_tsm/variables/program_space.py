@@ -27,6 +27,10 @@ class ProgramSpace(Space):
         self._ordinary = MarginalSpace(variables, {*names, *program.parameters} - set(program.sites))
         self.random_names = self._ordinary.random_names + program.random_sites
 
+    @property
+    def design_columns(self) -> list[int]:
+        return self._ordinary.design_columns
+
     def _joined(self, ordinary: Tensor, u: Tensor) -> Tensor:
         """The ordinary inputs (..., a) and the sites' coordinates (..., b), broadcast -> (..., len(names))."""
         batch = torch.broadcast_tensors(ordinary[..., :0], u[..., :0])[0].shape[:-1]

@@ -39,6 +39,11 @@ class Space(ABC):
     def dimension(self) -> int:
         return len(self.random_names)
 
+    @property
+    def design_columns(self) -> list[int]:
+        """The design variables that the inputs depend on."""
+        return [column for column, name in enumerate(self._variables.designs) if name in self.names]
+
     @abstractmethod
     def inputs(self, design: Tensor, u: Tensor) -> Tensor:
         """Design and independent normal u (..., dimension), broadcast -> (..., len(names))."""

@@ -1,3 +1,4 @@
+import dataclasses
 import subprocess
 import sys
 
@@ -46,6 +47,35 @@ def test_a_failed_simulation_is_asked_for_again_and_mistakes_are_refused(study):
         study.tell(1, "1.5")
     with pytest.raises(tsm.ProblemError, match="run it by hand with Study"):
         tsm.solve(study.problem)
+
+
+def finished(study, told):
+    while requests := study.ask():
+        for request in requests:
+            told[request.number] = margin(**request.inputs)
+            study.tell(request.number, told[request.number])
+    return study.result()
+
+
+def test_a_late_correction_changes_the_path_and_loses_no_simulation(study):
+    told = {}
+    before = finished(study, told)
+    study.tell(1, told[1] + 1e-3)
+    after = finished(study, told)
+    assert after.reused_calls > 0
+    assert after.calls + after.reused_calls == len(told) == len(after.training_sets[0].margins["g"])
+    assert after.calls < before.calls + 3
+
+
+def test_a_correction_reaches_a_later_study_on_the_same_journal(study):
+    first = study.ask()[0]
+    study.tell(first.number, margin(**first.inputs) + 0.5)
+    later = dataclasses.replace(study, seed=1)
+    later.ask()
+    later.tell(first.number, margin(**first.inputs))
+    (calls,) = finished(later, {}).training_sets
+    rows = zip(calls.inputs["R"], calls.inputs["S"], calls.margins["g"], strict=True)
+    assert [g for R, S, g in rows if R == first.inputs["R"]] == [margin(**first.inputs)]
 
 
 def table(path, rows):

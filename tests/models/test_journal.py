@@ -80,6 +80,7 @@ def test_a_resume_that_takes_another_path_still_uses_what_was_paid_for(journal, 
     result, calls = resumed(journal)
     assert (result.converged, result.reused_calls) == (True, 3)
     assert calls <= 3
+    assert resumed(journal) == (result, 0)
 
 
 def test_a_journal_of_format_1_opens_whole(journal):

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
 
 import numpy as np
 import torch
 
 from bayes_tsm.errors import ProblemError
+
+PathLike = str | os.PathLike[str]
 
 
 def is_number(value: object) -> bool:

@@ -10,9 +10,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy import special
 from scipy.stats import qmc
 from torch import Tensor
+
+Array = NDArray[np.float64]
 
 DTYPE = torch.float64
 TINY = 1e-300

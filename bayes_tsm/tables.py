@@ -11,6 +11,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from bayes_tsm.checks import PathLike
 from bayes_tsm.errors import ProblemError, naming, suggestion
 from bayes_tsm.numerals import Cell, numbers
 
@@ -22,7 +23,7 @@ _SUMMARIES = {"total", "sum", "mean", "average", "median", "std", "stdev", "stan
 class Table:
     """The table whose header names the most of `wanted`. Rows are numbered as in a spreadsheet."""
 
-    def __init__(self, path: str | os.PathLike[str], wanted: Sequence[str]) -> None:
+    def __init__(self, path: PathLike, wanted: Sequence[str]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ProblemError(f"expected the path of a CSV file, not {path!r}")
         self._label, self._wanted = f"table {path}", wanted

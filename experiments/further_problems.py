@@ -223,6 +223,16 @@ def two_directions():
     )
 
 
+def four_branches():
+    """Four mechanisms behind a minimum, in four directions."""
+
+    def margin(k, x, y):
+        return np.minimum(k + 0.1 * (x - y) ** 2 - np.abs(x + y) / np.sqrt(2), (k + 0.4) * np.sqrt(2) - np.abs(x - y))
+
+    variables = {"k": Design(1, 6), "x": Normal(mean=0, std=1), "y": Normal(mean=0, std=1)}
+    return tsm.Problem(variables, lambda k: k, {"g": LimitState(margin, beta=3)})
+
+
 def rounded():
     """A solver that prints four digits."""
 
@@ -241,6 +251,6 @@ PROBLEMS = {
     problem.__name__: problem
     for problem in (
         *(three_constraints, hock_schittkowski_113, speed_reducer, welded_beam, cantilever, spring, steel_column),
-        *(ten_bar_truss, concave, beta_six, fatigue, two_sided, two_directions, rounded),
+        *(ten_bar_truss, concave, beta_six, fatigue, two_sided, two_directions, four_branches, rounded),
     )
 }

@@ -16,7 +16,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from bayes_tsm.cli.exits import BAD_INPUT, INTERRUPTED, MODEL_FAILED, NOT_CONVERGED, RunFailed, complain
-from bayes_tsm.errors import ModelError, ProblemError, ReliabilityWarning
+from bayes_tsm.errors import ModelError, ProblemError, ReliabilityWarning, naming
 from bayes_tsm.methods.classical.base import FirstOrder
 from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.run import Method
@@ -82,8 +82,8 @@ def _run(config: DictConfig, folder: Path) -> int:
 def _result(config: DictConfig, problem: Problem, method: Method, executor: Executor | None, folder: Path) -> Result:
     if config.result is not None:
         result = Result.load(str(config.result))
-        if (list(result.design), list(result.beta)) != (list(problem._variables.designs), list(problem.limit_states)):
-            raise ProblemError(f"{config.result} belongs to another problem: its variables or limit states differ")
+        with naming(str(config.result)):
+            result._check_belongs_to(problem)
         return result
     journal = config.journal
     if journal == "auto":  # sampling the true model would write millions of lines, and presumes a cheap one

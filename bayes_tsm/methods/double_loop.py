@@ -12,7 +12,7 @@ from bayes_tsm.methods.analysis import analyse
 from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.run import Method, Run
 from bayes_tsm.methods.shifted import ShiftedProblem, Trial
-from bayes_tsm.methods.sloped import descend
+from bayes_tsm.methods.sloped import SlopedProblem, TangentProblem, descend
 from bayes_tsm.methods.tails import Tails
 from bayes_tsm.reliability.responses import TrueResponses
 from bayes_tsm.reliability.tail import ADAPTATION_POINTS
@@ -42,13 +42,9 @@ class DoubleLoop(Method):
         responses, aim = TrueResponses(run.margins), torch.zeros_like(run.targets)
 
         def optimum(tails: Tails, start: Tensor, roughness: float) -> Trial:
-            cost_change = roughness * 1e-5 * run.design.cost_scale(start)
-            problem, trial = descend(tails, start, aim, roughness * _TOLERANCE, cost_change)
-            # Along a flat optimum, sampling noise can shrink the trust region early; the thresholds then close the gap.
-            problem.radius = max(problem.radius, 0.02)
-            for _ in range(4):
-                if not trial.is_settled(aim, roughness * _TOLERANCE):
-                    trial = problem.trial(trial.separate_shifts(aim), trial.slope)
+            trial = _local_optimum(SlopedProblem, tails, start, roughness)
+            if not trial.is_settled(aim, 5 * roughness * _TOLERANCE) and not trial.flat.any():
+                trial = _local_optimum(TangentProblem, tails, trial.design, roughness)
             run.record(trial.design, trial.excess, responses.thresholds(trial.shift))
             return trial
 
@@ -76,3 +72,15 @@ class DoubleLoop(Method):
             if len(basins) < _BASINS and all((design - other).abs().max() > 0.05 for other in basins):
                 basins.append(design)
         return basins
+
+
+def _local_optimum(kind: type[SlopedProblem], tails: Tails, start: Tensor, roughness: float) -> Trial:
+    """`roughness` widens the tolerances."""
+    aim, tolerance = torch.zeros_like(tails.run.targets), roughness * _TOLERANCE
+    problem, trial = descend(kind, tails, start, aim, tolerance, roughness * 1e-5 * tails.run.design.cost_scale(start))
+    # Along a flat optimum, sampling noise can shrink the trust region early; the thresholds then close the gap.
+    problem.radius = max(problem.radius, 0.02)
+    for _ in range(4):
+        if not trial.is_settled(aim, tolerance):
+            trial = problem.trial(trial.separate_shifts(aim), trial.slope)
+    return trial

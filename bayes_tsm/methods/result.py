@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
+from bayes_tsm.checks import PathLike
+from bayes_tsm.errors import ProblemError
 from bayes_tsm.frozen import FrozenDict
 from bayes_tsm.methods import storage
 from bayes_tsm.methods.table import result_table
 from bayes_tsm.numerics import pf_of
+from bayes_tsm.problem.problem import Problem
 
 
 def _frozen(value: object) -> object:
@@ -98,6 +100,10 @@ class Result:
         """Phi(-beta), by limit state."""
         return FrozenDict({name: pf_of(beta) for name, beta in self.beta.items()})
 
+    def _check_belongs_to(self, problem: Problem) -> None:
+        if (list(self.design), list(self.beta)) != (list(problem._variables.designs), list(problem.limit_states)):
+            raise ProblemError("the result belongs to another problem: its variables or limit states differ")
+
     def __str__(self) -> str:
         return result_table(self)
 
@@ -105,11 +111,11 @@ class Result:
         shown = ("status", "cost", "design", "beta", "calls")
         return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write plain, versioned JSON. An existing file is replaced only once the new one is whole."""
         storage.write(self, path, derived={"pf": self.pf})
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Result:
+    def load(cls, path: PathLike) -> Result:
         """Read what `save` wrote, in this release or an earlier one."""
         return storage.read(cls, path)

@@ -20,35 +20,52 @@ class SlopedProblem(ShiftedProblem):
     constraint therefore has the gradient of q_i, which a constant threshold lacks where the scatter varies.
     """
 
-    def __init__(self, tails: Tails, anchor: Tensor, radius: float, sloped: bool) -> None:
+    first_order = True  # it has the quantiles' gradients at the anchor
+
+    def __init__(self, tails: Tails, anchor: Tensor, radius: float) -> None:
         super().__init__(tails, anchor[None])
         self.anchor, self.radius = anchor, radius
-        self.quantiles = tails.quantiles(anchor)
-        self._slopes = sloped * (self.quantiles.gradients - tails.gradients(anchor))
+        self.quantiles, self._gradients = tails.quantiles(anchor), tails.gradients(anchor)
 
     def shifts(self, aim: Tensor) -> Tensor:
         """The thresholds (m,) that put each index `aim` above its target, to first order."""
         return self.quantiles.at_means - self.quantiles.value + aim * self.quantiles.slope
 
     def _margins(self, unit: Tensor) -> Sequence[Tensor]:
-        tilts = ((unit - self.anchor) @ self._slopes.T).unbind(-1)
+        tilts = ((unit - self.anchor) @ (self.quantiles.gradients - self._gradients).T).unbind(-1)
         return [margin - tilt for margin, tilt in zip(super()._margins(unit), tilts, strict=True)]
 
     def _bounds(self) -> tuple[Tensor, ...]:
         return (self.anchor - self.radius).clamp(min=0), (self.anchor + self.radius).clamp(max=1)
 
 
+class ConstantProblem(SlopedProblem):
+    """The paper's thresholds, with s_i = 0."""
+
+    first_order = False
+
+    def _margins(self, unit: Tensor) -> Sequence[Tensor]:
+        return ShiftedProblem._margins(self, unit)
+
+
+class TangentProblem(SlopedProblem):
+    """The tangent planes of the q_i. A quantile is smooth even where the margin at the means has kinks or noise."""
+
+    def _margins(self, unit: Tensor) -> Sequence[Tensor]:
+        return (self.quantiles.at_means + (unit - self.anchor) @ self._gradients.T).unbind(-1)
+
+
 def descend(
-    tails: Tails, start: Tensor, aim: Tensor, tolerance: float, cost_change: float, sloped: bool = True
+    kind: type[SlopedProblem], tails: Tails, start: Tensor, aim: Tensor, tolerance: float, cost_change: float
 ) -> tuple[SlopedProblem, Trial]:
-    """Re-anchor the sloped thresholds until the indices are at `aim` within `tolerance` and the cost rests.
+    """Re-anchor the thresholds until the indices are at `aim` within `tolerance` and the cost rests.
 
     A trust-region method with an l1 merit function and a second-order correction (Nocedal and Wright, Numerical
-    Optimization, chapter 18). Returns the last problem and its solution. Without slopes the model is not
-    right to first order, so every step is taken.
+    Optimization, chapter 18). Returns the last problem and its solution. Where `kind` is not right to first
+    order, every step is taken.
     """
     design = tails.run.design
-    problem, least_price = SlopedProblem(tails, start, _FIRST_RADIUS, sloped), 0.02 * design.cost_scale(start)
+    problem, least_price = kind(tails, start, _FIRST_RADIUS), 0.02 * design.cost_scale(start)
     for _ in range(_MAX_STEPS):
         anchor, scale, shift = problem.anchor, problem.quantiles.slope, problem.shifts(aim)
         trial = problem.trial(shift, scale)
@@ -69,9 +86,9 @@ def descend(
             corrected = problem.trial(trial.separate_shifts(aim), scale)
             if (corrected_gain := _gain(corrected, merit, penalty, aim, scale)) > gain:
                 trial, gain, at_limit = corrected, corrected_gain, False
-        if gain >= 0.1 * predicted or predicted <= 0 or not sloped or not design.allows(anchor[None]):
+        if gain >= 0.1 * predicted or predicted <= 0 or not kind.first_order or not design.allows(anchor[None]):
             growth = 2.5 if at_limit and gain >= 0.6 * predicted else 1.0
-            problem = SlopedProblem(tails, trial.design, min(growth * problem.radius, 1.0), sloped)
+            problem = kind(tails, trial.design, min(growth * problem.radius, 1.0))
         else:
             problem.radius = step / 3
     else:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 from tqdm.auto import tqdm
 
-from bayes_tsm.checks import switch, whole
+from bayes_tsm.checks import PathLike, switch, whole
 from bayes_tsm.errors import ProblemError, ReliabilityWarning
 from bayes_tsm.methods.adaptive.method import AdaptiveTSM
 from bayes_tsm.methods.fingerprint import fingerprint
@@ -23,8 +22,6 @@ from bayes_tsm.models.journal import Journal
 from bayes_tsm.models.locked_file import LockedFile
 from bayes_tsm.problem.earlier import EarlierRuns
 from bayes_tsm.problem.problem import Problem
-
-PathLike = str | os.PathLike[str]
 
 
 def solve(

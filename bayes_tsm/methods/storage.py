@@ -12,13 +12,14 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, TypeVar
 
+from bayes_tsm.checks import PathLike
 from bayes_tsm.errors import ProblemError, naming
 
 FORMAT, VERSION = "bayes_tsm.result", 1
 Record = TypeVar("Record")
 
 
-def write(record: Any, path: str | os.PathLike[str], derived: Mapping[str, Any]) -> None:
+def write(record: Any, path: PathLike, derived: Mapping[str, Any]) -> None:
     """`derived` is written for other programs' convenience and not read back."""
     document = {"format": FORMAT, "version": VERSION} | _encoded(derived) | _encoded(record)
     text = json.dumps(document, indent=1, allow_nan=False) + "\n"
@@ -35,7 +36,7 @@ def write(record: Any, path: str | os.PathLike[str], derived: Mapping[str, Any])
         partial.unlink(missing_ok=True)
 
 
-def read(kind: type[Record], path: str | os.PathLike[str]) -> Record:
+def read(kind: type[Record], path: PathLike) -> Record:
     content = Path(path).read_bytes()
     with naming(str(path)):
         try:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_tsm.checks import whole
+from bayes_tsm.checks import PathLike, whole
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.frozen import FrozenDict
 from bayes_tsm.methods.adaptive.method import AdaptiveTSM
 from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.run import Method
-from bayes_tsm.methods.solve import PathLike, opened, warned
+from bayes_tsm.methods.solve import opened, warned
 from bayes_tsm.models.evaluator import AwaitingResults, Evaluator
 from bayes_tsm.models.model import Model
 from bayes_tsm.problem.problem import Problem

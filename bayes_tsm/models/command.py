@@ -14,11 +14,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bayes_tsm.checks import positive, switch
+from bayes_tsm.checks import PathLike, positive, switch
 from bayes_tsm.errors import ModelError, ProblemError
 from bayes_tsm.models.model import Model
 
-PathLike = str | os.PathLike[str]
 Reader = Callable[[Path], Any] | Mapping[str, tuple[str, str]]
 
 LOG = "solver.log"

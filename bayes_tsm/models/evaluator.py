@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from bayes_tsm.errors import ModelError, ProblemError, ResponseError
 from bayes_tsm.models.journal import Journal
-from bayes_tsm.models.port import Array, Port
+from bayes_tsm.models.port import Port
+from bayes_tsm.numerics import Array
 
 _MOST_TASKS = 256  # for one batch of a vectorized model on an executor
 

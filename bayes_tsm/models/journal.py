@@ -12,7 +12,8 @@ import numpy as np
 
 from bayes_tsm.errors import ProblemError, naming
 from bayes_tsm.models.locked_file import LockedFile
-from bayes_tsm.models.port import Array, Port
+from bayes_tsm.models.port import Port
+from bayes_tsm.numerics import Array
 
 FORMAT, VERSION = "bayes_tsm.journal", 1
 Point = tuple[float, ...]

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from bayes_tsm.checks import PathLike
 from bayes_tsm.errors import ProblemError
 
 # The system's record lock dies with its process and is not inherited by workers, but it does not keep out
@@ -23,7 +24,7 @@ _held_guard = threading.Lock()
 class LockedFile:
     """A context manager. Nothing in the file changes before `accept`."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: PathLike) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ProblemError(f"journal must be a path, not {path!r}")
         self.path = Path(path)

@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from bayes_tsm.errors import ModelError, ProblemError, ResponseError, suggestion
 from bayes_tsm.models.model import Model
-
-Array = NDArray[np.float64]
+from bayes_tsm.numerics import Array
 
 _SCALAR_HINT = "If it is written for one point at a time, pass Model(function, vectorized=False)."
 # What Python and NumPy say when code for floats meets an array.

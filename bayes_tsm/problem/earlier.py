@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_tsm.checks import PathLike
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.models.journal import Entry
-from bayes_tsm.models.port import Array
-from bayes_tsm.numerics import tensor
+from bayes_tsm.numerics import Array, tensor
 from bayes_tsm.problem.margins import ModelMargins, TrueMargins
 from bayes_tsm.tables import Table
 
@@ -23,7 +22,7 @@ Data = tuple[Tensor, Tensor]  # x (n, d) and margins (n, c)
 class EarlierRuns:
     """`reused` counts the evaluations that have been handed out."""
 
-    def __init__(self, margins: TrueMargins, table: str | os.PathLike[str] | None = None) -> None:
+    def __init__(self, margins: TrueMargins, table: PathLike | None = None) -> None:
         self._margins, self.reused = margins, 0
         self.from_table = {} if table is None else _read(table, margins.models)
 
@@ -65,7 +64,7 @@ def _arrays(model: ModelMargins, entries: Sequence[Entry]) -> tuple[Array, Array
     return points, np.array([entry.responses for entry in entries]).reshape(-1, len(model.port.outputs))
 
 
-def _read(path: str | os.PathLike[str], models: Sequence[ModelMargins]) -> dict[ModelMargins, tuple[Array, Array]]:
+def _read(path: PathLike, models: Sequence[ModelMargins]) -> dict[ModelMargins, tuple[Array, Array]]:
     """A model with an output in the table needs all of its outputs and inputs there, except constants."""
     table = Table(path, list(dict.fromkeys(name for m in models for name in (*m.port.inputs, *m.port.outputs))))
     found = {}

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from bayes_tsm.models.evaluator import Evaluator
 from bayes_tsm.models.model import Model
-from bayes_tsm.models.port import Array, Port
-from bayes_tsm.numerics import tensor
+from bayes_tsm.models.port import Port
+from bayes_tsm.numerics import Array, tensor
 from bayes_tsm.problem.events import Event, leaves
 from bayes_tsm.problem.problem import Problem
 from bayes_tsm.variables.variables import Variables
@@ -28,6 +28,7 @@ class ModelMargins:
         self.names = tuple(components)
         self.space = variables.space(problem._inputs[model])
         self._limit_states = [limit_state for limit_state, _ in components.values()]
+        self.two_sided = {name for name, (state, _) in components.items() if None not in (state.lower, state.upper)}
         outputs = [self.names[0] if output.name is None else output.name for _, output in components.values()]
         self.port = Port(
             model,
@@ -99,6 +100,14 @@ class TrueMargins:
         """The margins at each model's points; NaN where a call failed and its policy goes on."""
         responses = self.evaluator.evaluate({model.port: model.points(x) for model, x in requests.items()})
         return {model: model.margins(responses[model.port]) for model in requests}
+
+    def by_component(self, requests: Mapping[ModelMargins, Tensor]) -> dict[str, Tensor]:
+        """Each component's margins (n,) at its model's points, with a failed call counted as a failure."""
+        return {
+            name: column
+            for model, margins in self.evaluate(requests).items()
+            for name, column in zip(model.names, model.counting_failed_calls(margins).T, strict=True)
+        }
 
     def evaluate_once(self, model: ModelMargins, x: Tensor) -> Tensor:
         """For searches that come back to their points: none is run twice."""

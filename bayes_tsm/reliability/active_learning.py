@@ -63,7 +63,8 @@ class ActiveLearning(LearningSettings, Estimator):
         probes = [probe for question in asked for probe in learner.probes(question, min(radius, 6.0), False)]
         room = math.inf if low > _REACH or high <= _ALMOST_SURE else 3 * self.tolerance
         unchecked = [q for q in asked if q.share > 0.1 and not learner.bears_out(q.component, NO_DESIGN, room)]
-        return estimate, probes or unchecked
+        all_round = [probe for question in asked for probe in learner.further_probes(question, min(radius, 6.0))]
+        return estimate, probes or unchecked or all_round
 
 
 def _unfinished(estimate: Estimate) -> Estimate:

@@ -17,7 +17,7 @@ from bayes_tsm.problem.earlier import MAX_EARLIER, Data, EarlierRuns
 from bayes_tsm.problem.margins import ModelMargins, TrueMargins
 from bayes_tsm.reliability import failed_calls
 from bayes_tsm.reliability.learning_settings import LearningSettings
-from bayes_tsm.reliability.probes import blind_spots
+from bayes_tsm.reliability.probes import Surroundings
 from bayes_tsm.reliability.questions import Question
 from bayes_tsm.reliability.responses import SurrogateResponses
 from bayes_tsm.surrogates.adapters import Adjusted, as_surrogate
@@ -46,7 +46,7 @@ class Learner:
         self._surprise = dict.fromkeys(margins.model_of, 1.0)
         self._checks: dict[str, tuple[Tensor, float]] = {}  # the design, and the error in units of beta
         self.surprised = False  # one of the latest calls was news, not a confirmation
-        self._probed: dict[ModelMargins, Tensor] = {}
+        self._probed: dict[tuple[ModelMargins, str], Tensor] = {}  # the design of the latest probes of each kind
         self._design_columns: dict[ModelMargins, list[int]] = {model: [] for model in margins.models}
         for event in margins.events:
             for model in margins.models_of(event):
@@ -100,8 +100,8 @@ class Learner:
             elif model not in points and model.space.dimension == 0:
                 self._checks[question.component] = (question.design, 0.0)  # it has been run at this very design
         for question in questions if count >= at_least else ():
-            if question.is_probe:
-                self._probed[self._margins.model_of[question.component]] = question.design
+            if question.probe:
+                self._probed[self._margins.model_of[question.component], question.probe] = question.design
         found, self.surprised = self._margins.evaluate(points), False
         errors = {name: self._errors(name, points[m], found[m][:, c]) for m in points for c, name in enumerate(m.names)}
         for question, row in asked:
@@ -133,13 +133,31 @@ class Learner:
         return bool(((first - second)[self._design_columns[model]].abs() <= _SAME_DESIGN).all())
 
     def probes(self, question: Question, beta: float, checks_design: bool) -> list[Question]:
-        """The calls that `blind_spots` still asks of the question's model, once for each design."""
-        model = self._margins.model_of[question.component]
-        if model in self._probed and self._same(model, self._probed[model], question.design):
+        """Calls in each input's untried tails, once for each design."""
+        spots = self._surroundings(question, beta).tails()
+        return self._as_probes(replace(question, checks_design=checks_design, probe="tails"), spots)
+
+    def further_probes(self, question: Question, beta: float) -> list[Question]:
+        """A margin that also falls on its far side may fail anywhere, so it is tried all round, once for each design.
+
+        Between two bounds it must fall there, which is no sign of a hidden mechanism.
+        """
+        surroundings = self._surroundings(question, beta)
+        centre, far = self._fitted[question.component].predict_mean(surroundings.centre_and_far_side).tolist()
+        if far >= min(centre / 2, centre) or question.component in self._margins.model_of[question.component].two_sided:
             return []
-        design = self._margins.variables.from_unit(question.design)
-        spots = blind_spots(model, design, self.data[model][0], question.candidates[0], beta)
-        return [replace(question, candidates=spot[None], checks_design=checks_design, is_probe=True) for spot in spots]
+        return self._as_probes(replace(question, checks_design=False, probe="all round"), surroundings.all_round())
+
+    def _surroundings(self, question: Question, beta: float) -> Surroundings:
+        model, design = self._margins.model_of[question.component], self._margins.variables.from_unit(question.design)
+        return Surroundings(model, design, self.data[model][0], question.candidates[0], beta)
+
+    def _as_probes(self, question: Question, spots: list[Tensor]) -> list[Question]:
+        model = self._margins.model_of[question.component]
+        probed_at = self._probed.get((model, question.probe))
+        if probed_at is not None and self._same(model, probed_at, question.design):
+            return []
+        return [replace(question, candidates=spot[None]) for spot in spots]
 
     def _errors(self, name: str, points: Tensor, margins: Tensor) -> Tensor:
         """The errors at new points; their size against what the surrogate claimed updates the surprise."""

@@ -38,9 +38,7 @@ class MonteCarlo(Estimator):
         for done in range(0, self.samples, CHUNK):
             u = generator.standard_normal((min(CHUNK, self.samples - done), space.dimension))
             x = space.inputs(NO_DESIGN, tensor(u))
-            values: dict[str, torch.Tensor] = {}
-            for model, found in margins.evaluate({m: columns_for(m, space.names, x) for m in margins.models}).items():
-                values.update(zip(model.names, model.counting_failed_calls(found).T, strict=True))
+            values = margins.by_component({model: columns_for(model, space.names, x) for model in margins.models})
             for event in failures:
                 components = torch.stack([values[name] for name in event.components], -1)
                 failures[event] += int((event.combine(components) < 0).sum())

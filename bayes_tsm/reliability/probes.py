@@ -1,6 +1,8 @@
-"""A guard that does not rest on the surrogate: has each input been tried in both of its tails, at this design?"""
+"""Guards that do not rest on the surrogate's posterior: calls in directions where no failure is known."""
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
@@ -9,23 +11,58 @@ from bayes_tsm.problem.margins import ModelMargins
 
 _NEARBY = 0.1  # of an input's range, beyond its scatter
 _BEYOND = 0.5  # in beta; a mechanism further out than this adds little to the failure probability
+_SAME_SPOT = 0.7  # in standard deviations
 
 
-def blind_spots(model: ModelMargins, design: Tensor, points: Tensor, critical: Tensor, beta: float) -> list[Tensor]:
-    """Up to two opposite corners (d,), unless calls near the physical `design` have reached the same tails.
+class Surroundings:
+    """A model's inputs about the physical `design`, where it is known to fail towards the point `critical` (d,).
 
-    A response may be the larger of two mechanisms, of which the data show only one. A surrogate then fits well
-    and is sure of itself, so only a call can find the other. One corner turns every input away from the known
-    failure point `critical`, where the known mechanism masks least; the other takes the remaining tails.
+    A response may be the larger of several mechanisms, of which the data show only one. A surrogate then fits well
+    and is sure of itself, so only a call can find the others. `points` (n, d) are the calls so far.
     """
-    space, centre = model.space, model.space.centre(design)
-    towards = dict(zip(space.names, torch.where(critical < centre, -1.0, 1.0).tolist(), strict=True))
-    signs = centre.new_tensor([[side * towards.get(name, 1.0) for name in space.random_names] for side in (-1, 1)])
-    radius = max(beta, 1.0)
-    probes, marks = space.corner(design, (radius + _BEYOND) * signs), space.corner(design, radius * signs)
-    low, high = probes.amin(0), probes.amax(0)
-    room = _NEARBY * (model.bounds[1] - model.bounds[0]) + (high - low) / 2
-    nearby = points[((points >= low - room) & (points <= high + room)).all(-1)]
-    outward = (probes - marks).sign()
-    reached = ((nearby[:, None] - marks) * outward >= 0).any(0) | (outward == 0)
-    return list(probes[~reached.all(-1)])
+
+    def __init__(self, model: ModelMargins, design: Tensor, points: Tensor, critical: Tensor, beta: float) -> None:
+        self._space, self._design, self._points, self._radius = model.space, design, points, max(beta, 1.0)
+        self._room = _NEARBY * (model.bounds[1] - model.bounds[0])
+        sides = dict(zip(model.space.names, (critical < model.space.centre(design)).tolist(), strict=True))
+        self._towards = design.new_tensor([-1.0 if sides.get(name) else 1.0 for name in model.space.random_names])
+
+    def _corners(self, coordinates: Tensor) -> Tensor:
+        return self._space.corner(self._design, coordinates)
+
+    @property
+    def centre_and_far_side(self) -> Tensor:
+        """(2, d). The far side is the corner that turns every input away from the known failure."""
+        return self._corners((self._radius + _BEYOND) * torch.stack([0 * self._towards, -self._towards]))
+
+    def tails(self) -> list[Tensor]:
+        """The far side, where the known mechanism masks least, and the corner opposite to it.
+
+        Each is left out if calls near the design have reached the same tails.
+        """
+        signs = torch.stack([-self._towards, self._towards])
+        probes, marks = self._corners((self._radius + _BEYOND) * signs), self._corners(self._radius * signs)
+        low, high = probes.amin(0), probes.amax(0)
+        room = self._room + (high - low) / 2
+        nearby = self._points[((self._points >= low - room) & (self._points <= high + room)).all(-1)]
+        outward = (probes - marks).sign()
+        reached = ((nearby[:, None] - marks) * outward >= 0).any(0) | (outward == 0)
+        return list(probes[~reached.all(-1)])
+
+    def all_round(self) -> list[Tensor]:
+        """Both ends of each of the k random axes, and 2 + 2 ceil(log2 k) corners that put each pair of inputs into all
+        four quadrants; less those that a call is near. All lie where a mechanism just ceases to matter.
+
+        Two inputs differ in some binary digit of their places, and the corners of that digit turn them apart.
+        """
+        if len(self._towards) < 2:
+            return []  # the tails are all there is
+        places = torch.arange(len(self._towards))
+        digits = [1 - 2 * (places >> digit & 1) for digit in range((len(places) - 1).bit_length())]
+        diagonals = self._towards * torch.stack([torch.ones_like(places), *digits]) / math.sqrt(2)
+        directions = torch.cat([self._towards.diag(), diagonals])
+        coordinates = (self._radius + _BEYOND) * torch.cat([directions, -directions])
+        ends = torch.stack([self._corners(coordinates + step) for step in (-_SAME_SPOT, _SAME_SPOT)])
+        room = self._room * (ends[0] == ends[1])
+        inside = (self._points[:, None] >= ends.amin(0) - room) & (self._points[:, None] <= ends.amax(0) + room)
+        return list(self._corners(coordinates)[~inside.all(-1).any(0)])

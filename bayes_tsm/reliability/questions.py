@@ -26,7 +26,7 @@ class Question:
     slope: float  # its margin per unit of beta
     share: float = 1.0  # of its limit state's failure contour
     checks_design: bool = True  # the call will say how good the surrogate is where `design` fails
-    is_probe: bool = False
+    probe: str = ""  # its kind, if the call is a guard that no posterior asked for
 
 
 def questions(

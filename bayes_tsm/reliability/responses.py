@@ -130,12 +130,7 @@ class TrueResponses(Responses):
     def components(self, event: Event, x: Tensor) -> Tensor:
         rows = x.reshape(x.shape[:-1].numel(), x.shape[-1])
         models = self.margins.models_of(event)
-        found = self.margins.evaluate({model: columns_for(model, event.space.names, rows) for model in models})
-        columns = {
-            name: column
-            for model, values in found.items()
-            for name, column in zip(model.names, model.counting_failed_calls(values).T, strict=True)
-        }
+        columns = self.margins.by_component({model: columns_for(model, event.space.names, rows) for model in models})
         return torch.stack([columns[name] for name in event.components], -1).reshape(*x.shape[:-1], -1)
 
     def scales(self, event: Event, unit: Tensor) -> Tensor:
@@ -149,12 +144,8 @@ class TrueResponses(Responses):
         distinct = {
             model: model.space.centre(design).unique(dim=0, return_inverse=True) for model in self.margins.models
         }
-        found = self.margins.evaluate({model: points for model, (points, _) in distinct.items()})
-        return {
-            name: column[distinct[model][1]]
-            for model, values in found.items()
-            for name, column in zip(model.names, model.counting_failed_calls(values).T, strict=True)
-        }
+        columns = self.margins.by_component({model: points for model, (points, _) in distinct.items()})
+        return {name: columns[name][distinct[model][1]] for name, model in self.margins.model_of.items()}
 
     def at_means(self, unit: Tensor) -> list[Tensor]:
         black_box = super().at_means

@@ -10,8 +10,7 @@ import numpy as np
 from scipy import stats
 
 from bayes_tsm.checks import whole
-from bayes_tsm.models.port import Array
-from bayes_tsm.numerics import beta_of, tensor
+from bayes_tsm.numerics import Array, beta_of, tensor
 from bayes_tsm.problem.events import Event
 from bayes_tsm.reliability.estimate import Estimate, OneAtATime, no_estimate, with_interval
 from bayes_tsm.reliability.monte_carlo import CHUNK, binomial_estimate

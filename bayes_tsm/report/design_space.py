@@ -30,10 +30,8 @@ def plot_design_space(problem: Problem, result: Result, axes: Sequence[str] | No
     come from a PC-Kriging refitted to the training calls, so a method without a surrogate shows only its path.
     With one design variable, the margins are drawn against it.
     """
-    variables, design = problem._variables, DesignProblem(problem)
-    names = list(variables.designs)
-    if names != list(result.design) or list(problem.limit_states) != list(result.beta):
-        raise ProblemError("the result belongs to another problem: its variables or limit states differ")
+    result._check_belongs_to(problem)
+    variables, design, names = problem._variables, DesignProblem(problem), list(result.design)
     unit = (tensor(list(result.design.values())) - variables.lower) / (variables.upper - variables.lower)
     columns = _columns(names, unit, axes)
     line = torch.linspace(0, 1, _GRID, dtype=DTYPE)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import html
 import io
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from bayes_tsm.binding import bound_names
+from bayes_tsm.checks import PathLike
 from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.table import headline, printable, result_rows
 from bayes_tsm.numerics import pf_of
@@ -35,7 +35,7 @@ img { max-width: 100% }
 
 
 def write_report(
-    problem: Problem, result: Result, path: str | os.PathLike[str], verification: Mapping[str, Estimate] | None = None
+    problem: Problem, result: Result, path: PathLike, verification: Mapping[str, Estimate] | None = None
 ) -> None:
     """The result, the problem as it was understood, and the figures. `verification` is what `assess` returned."""
     figures = {"Convergence": plot_convergence(result), "Design space": plot_design_space(problem, result)}

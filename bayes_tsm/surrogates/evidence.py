@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.special import gammaln
 from torch import Tensor
 
-from bayes_tsm.numerics import TINY, tensor
+from bayes_tsm.numerics import TINY, Array, tensor
 from bayes_tsm.surrogates.scaling import Warp
 from bayes_tsm.surrogates.universal import UniversalKriging
-
-Array = NDArray[np.float64]
 
 EXACT = 1e-16
 """A residual sum of squares below this share of the total is rounding."""

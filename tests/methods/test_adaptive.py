@@ -68,6 +68,23 @@ def test_a_second_mechanism_behind_the_first_is_found(seed):
     assert stats.norm.ppf(stats.norm.cdf(2 * R - 4) * stats.norm.cdf((R + 7.5) / 4)) >= 2.9
 
 
+@pytest.mark.parametrize("degrees", [0, 45])
+@pytest.mark.parametrize("seed", range(2))
+def test_four_mechanisms_behind_a_minimum_are_all_found(degrees, seed):
+    """Safe while |p| < k + q^2 / 5 and |q| < k + 0.4, with p and q the inputs turned by `degrees`."""
+    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+
+    def margin(k, x, y):
+        p, q = cosine * x + sine * y, cosine * y - sine * x
+        return np.minimum(k + q**2 / 5 - np.abs(p), np.sqrt(2) * (k + 0.4 - np.abs(q)))
+
+    variables = {"k": tsm.Design(1, 6), "x": tsm.Normal(mean=0, std=1), "y": tsm.Normal(mean=0, std=1)}
+    result = tsm.solve(tsm.Problem(variables, lambda k: k, {"g": tsm.LimitState(margin, beta=3)}), seed=seed)
+    k = result.design["k"]
+    safe = stats.norm.expect(lambda q: 1 - 2 * stats.norm.sf(k + q**2 / 5), lb=-k - 0.4, ub=k + 0.4)
+    assert stats.norm.ppf(safe) == pytest.approx(3, abs=0.05)
+
+
 def test_nothing_binding_takes_few_calls():
     assert tsm.solve(capacity(lower=9)).calls <= 8
 

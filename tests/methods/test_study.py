@@ -75,7 +75,7 @@ def test_a_correction_reaches_a_later_study_on_the_same_journal(study):
     later.tell(first.number, margin(**first.inputs))
     (calls,) = finished(later, {}).training_sets
     rows = zip(calls.inputs["R"], calls.inputs["S"], calls.margins["g"], strict=True)
-    assert [g for R, S, g in rows if R == first.inputs["R"]] == [margin(**first.inputs)]
+    assert [g for R, S, g in rows if first.inputs["R"] == R] == [margin(**first.inputs)]
 
 
 def table(path, rows):

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bayes_tsm.methods.adaptive.agenda import Agenda
 from bayes_tsm.methods.adaptive.belief import Belief, believe
 from bayes_tsm.methods.adaptive.scout import Scout
 from bayes_tsm.methods.analysis import Analysis, analyse
 from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.run import Run
 from bayes_tsm.methods.shifted import Trial
-from bayes_tsm.methods.sloped import descend
+from bayes_tsm.methods.sloped import ConstantProblem, SlopedProblem, descend
 from bayes_tsm.methods.table import interval_text
 from bayes_tsm.methods.tails import Tails
 from bayes_tsm.methods.threshold_search import ThresholdSearch
 from bayes_tsm.numerics import tensor
-from bayes_tsm.problem.margins import ModelMargins
 from bayes_tsm.reliability.learner import Learner
 from bayes_tsm.reliability.learning_settings import LearningSettings
 from bayes_tsm.reliability.posterior import PathDraws
@@ -26,8 +26,6 @@ from bayes_tsm.reliability.questions import Question
 from bayes_tsm.reliability.responses import SurrogateResponses
 
 _WORKING_SAMPLES = 2**12
-_NEAR_BINDING, _FAR_FROM_BINDING = 0.25, 2.0  # in beta
-_LEAST_SHARE = 0.05  # of a system's failure contour
 
 
 class State(NamedTuple):
@@ -36,6 +34,7 @@ class State(NamedTuple):
     trial: Trial
     beliefs: list[Belief]
     questions: list[Question]
+    spare: list[Question]  # for the places that they leave in a batch
 
 
 class Loop:
@@ -44,7 +43,7 @@ class Loop:
         self._learner = Learner(run.margins, run.earlier, settings, run.seed("learner"))
         run.training = self._learner.data
         self._scout, self._draws, self._samples = Scout(run), PathDraws(run.seed("paths")), settings._samples
-        self._aim, self._sloped = torch.zeros_like(run.targets), sloped
+        self._aim, self._thresholds = torch.zeros_like(run.targets), SlopedProblem if sloped else ConstantProblem
         self._tails: Tails | None = None
 
     def solve(self) -> Result:
@@ -69,8 +68,8 @@ class Loop:
                         return result
                 if not may_call:
                     return self._unfinished(responses, state.trial, state.beliefs, bool(rivals))
-                # Each needs its call, whatever the others return. A batch's spare places go to what doubt is left.
-                learner.ask([*questions, *self._doubts(state.trial, state.beliefs, spare=True)], len(questions))
+                # Each needs its call, whatever the others return.
+                learner.ask([*questions, *state.spare], len(questions))
             idle = 0 if run.margins.calls > calls else idle + 1
             incumbent = None if state is None or learner.surprised else state.trial.design
 
@@ -95,67 +94,20 @@ class Loop:
         """The optimum under sloped thresholds straight from surrogate 1's quantiles, and the posterior there."""
         run = self._run
         tails = self._tails = Tails(run, responses, _WORKING_SAMPLES, self._tails)
-        _, trial = descend(tails, start, self._aim, self._tolerance, self._negligible_cost(start) / 5, self._sloped)
+        _, trial = descend(self._thresholds, tails, start, self._aim, self._tolerance, self._negligible_cost(start) / 5)
         beliefs = [believe(responses, tails, trial, i, self._draws) for i in range(len(run.events))]
         # What uncertainty is left is shared between cost and safety.
         self._aim = tensor([belief.drop / 3 for belief in beliefs]).clamp(max=self._tolerance / 2)
         self._scout.calibrate(tails, responses, trial)
         intervals = {e.name: (e.target + b.low, e.target + b.high) for e, b in zip(run.events, beliefs, strict=True)}
         run.record(trial.design, trial.excess, responses.thresholds(trial.shift), intervals)
-        # A probe near the target also narrows the interval. One far from it can wait until the design is final.
-        near, far = (self._unprobed(beliefs, far) for far in (False, True))
-        return State(trial, beliefs, near or self._doubts(trial, beliefs) or self._unchecked(beliefs, far) or far)
-
-    def _model(self, question: Question) -> ModelMargins:
-        return self._run.margins.model_of[question.component]
-
-    def _doubts(self, trial: Trial, beliefs: list[Belief], spare: bool = False) -> list[Question]:
-        """For each model, the limit state whose interval would reach furthest too far below its target."""
-        risks = [
-            belief.high - belief.low - max(10 * self._tolerance, -0.2 * belief.excess)
-            if not trial.feasible and belief.high < 0
-            else belief.drop - max(belief.excess, aim) - 0.85 * self._tolerance
-            for belief, aim in zip(beliefs, self._aim.tolist(), strict=True)
-        ]
-        worst: dict[ModelMargins, Question] = {}
-        for risk, belief in sorted(zip(risks, beliefs, strict=True), key=lambda pair: -pair[0]):
-            if risk > 0 or (spare and not worst):
-                worst.setdefault(self._model(belief.questions[0]), belief.questions[0])
-        return list(worst.values())
-
-    def _closest(self, beliefs: list[Belief]) -> list[tuple[Belief, Question]]:
-        """For each model, its component that comes nearest to failing."""
-        pairs = [(belief, question) for belief in beliefs for question in belief.questions]
-        pairs.sort(key=lambda pair: (pair[0].low, -pair[1].share), reverse=True)
-        return list({self._model(question): (belief, question) for belief, question in pairs}.values())
-
-    def _unprobed(self, beliefs: list[Belief], far: bool) -> list[Question]:
-        """For the models that are far from binding, or for the others. Far from it, a probe is check enough."""
-        return [
-            probe
-            for belief, question in self._closest(beliefs)
-            if (belief.low > _FAR_FROM_BINDING) == far
-            for probe in self._learner.probes(question, self._model(question).highest_target, checks_design=far)
-        ]
-
-    def _unchecked(self, beliefs: list[Belief], planned: list[Question]) -> list[Question]:
-        """Each component that holds the design, and each model's closest, needs a true call that bears it out."""
-        closest = {question.component for _, question in self._closest(beliefs)}
-        closest -= {question.component for question in planned}
-        unchecked = []
-        for belief in beliefs:
-            for question in belief.questions:
-                matters = question.share > _LEAST_SHARE
-                room = 3 * self._tolerance + abs(belief.excess) / 2 if matters else 1.0
-                needed = question.component in closest or (matters and belief.low < _NEAR_BINDING)
-                if needed and not self._learner.bears_out(question.component, question.design, room):
-                    unchecked.append(question)
-        return unchecked
+        agenda = Agenda(run.margins, self._learner, beliefs, trial.feasible, self._tolerance)
+        return State(trial, beliefs, agenda.needed(self._aim), agenda.doubts(self._aim, spare=True))
 
     def _settle(self, responses: SurrogateResponses, start: Tensor, aim: Tensor) -> tuple[Trial, Analysis]:
         """The last digits: many samples, and surrogate 2 to settle the thresholds jointly."""
         tails, tolerance = Tails(self._run, responses, self._samples, self._tails), self._tolerance
-        problem, trial = descend(tails, start, aim, tolerance / 2, self._negligible_cost(start) / 20, self._sloped)
+        problem, trial = descend(self._thresholds, tails, start, aim, tolerance / 2, self._negligible_cost(start) / 20)
         search = ThresholdSearch(problem, trial, aim, tolerance / 30)
         if trial.feasible and not search.settled:
             problem.radius = max(problem.radius, 0.01)

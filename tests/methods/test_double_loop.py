@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+import bayes_tsm as tsm
+
+FRAME = {name: tsm.LogNormal(mean=tsm.Design(50, 400), cov=0.1) for name in "AB"}
+FRAME |= {"H": tsm.Gumbel(mean=50, cov=0.3), "V": tsm.Gumbel(mean=60, cov=0.2)}
+MECHANISMS = [
+    lambda A, B, H, V: 4 * A - 5 * H,
+    lambda A, B, H, V: 4 * B - 5 * V,
+    lambda A, B, H, V: 2 * A + 4 * B - 5 * H - 5 * V,
+]
+
+
+def weakest(A, B, H, V):
+    return np.min([mechanism(A, B, H, V) for mechanism in MECHANISMS], 0)
+
+
+def remeshed(A, B, H, V):
+    return weakest(A, B, H, V) + np.sin(4e3 * A + 7e3 * B)
+
+
+def frame(state):
+    return tsm.Problem(FRAME, lambda A, B: A + B, {"g": state})
+
+
+@pytest.mark.parametrize("margin", [weakest, remeshed])
+def test_a_kink_or_noise_at_the_means_does_not_pass_for_infeasibility(margin):
+    problem = frame(tsm.LimitState(margin, beta=3))
+    result = tsm.solve(problem, tsm.DoubleLoop())
+    assert result.status == "converged"
+    assert tsm.assess(problem, result.design, tsm.MonteCarlo(4_000_000))["g"].beta == pytest.approx(3, abs=0.015)
+
+
+def test_a_minimum_of_mechanisms_has_the_optimum_of_their_series_system():
+    states = tsm.LimitState(weakest, beta=3), tsm.Series([tsm.LimitState(m) for m in MECHANISMS], beta=3)
+    kinked, smooth = (tsm.solve(frame(state), tsm.DoubleLoop()).cost for state in states)
+    assert kinked == pytest.approx(smooth, rel=2e-3)

@@ -4,9 +4,9 @@ from statistics import median
 
 from common import publish, runs
 
-SEEDS = 2
+SEEDS = {"sine": 5, "bracket": 5, "roof_truss_3": 5, "side_impact_9987_pubic45": 2}
 # Without active learning, each model gets this many Sobol points and no more: the paper's calls, shared evenly.
-ONE_SHOT = {"sine": (21, 2), "bracket": (96, 2), "roof_truss_3": (164, 1)}
+ONE_SHOT = {"sine": (21, 2), "bracket": (96, 2), "roof_truss_3": (164, 1), "side_impact_9987_pubic45": (256, 1)}
 
 
 def variants(samples, models):
@@ -25,10 +25,11 @@ def variants(samples, models):
 
 def cell(group):
     gap, calls = median(run.gap for run in group), median(run.result.calls for run in group)
-    return f"{gap:+.1%} / {max(run.shortfall for run in group):.2f} / {calls:,.0f}"
+    steps = median(len(run.result.history) for run in group)
+    return f"{gap:+.1%} / {max(run.shortfall for run in group):.2f} / {calls:,.0f} / {steps:.0f}"
 
 
 if __name__ == "__main__":
     columns = {name: variants(*counts) for name, counts in ONE_SHOT.items()}
-    rows = [[v, *(cell(runs(name, *columns[name][v], seeds=SEEDS)) for name in columns)] for v in variants(0, 0)]
+    rows = [[v, *(cell(runs(name, *columns[name][v], seeds=SEEDS[name])) for name in columns)] for v in variants(0, 0)]
     publish("ablations", ["variant", *columns], rows)

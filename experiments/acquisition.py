@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import bayes_tsm as tsm
 
-SEEDS = 3
+SEEDS = 5
 CRITERIA = ("variance_reduction", "u", "expected_feasibility", "straddle")
 CALLS = {"axle": (12, 16, 20, 24, 32, 48), "roof_truss_3": (12, 16, 20, 24, 32, 48)}  # each has one model
 

@@ -41,12 +41,17 @@ class Run:
 
     @property
     def covered(self):
-        """For each limit state near its target, whether the interval holds the true beta, give or take its error."""
+        """For each limit state near its target, whether the interval holds the true beta."""
         return [
-            interval[0] - 0.002 <= self.true_beta[name] <= interval[1] + 0.002
+            holds(interval, self.true_beta[name])
             for name, interval in self.result.beta_interval.items()
             if interval and min(self.true_beta[name], self.result.beta[name]) < self.result.target_beta[name] + 0.5
         ]
+
+
+def holds(interval, true_beta):
+    """Give or take the error of the check."""
+    return interval[0] - 0.002 <= true_beta <= interval[1] + 0.002
 
 
 def problem_named(name):

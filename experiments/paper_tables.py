@@ -4,7 +4,7 @@ from common import SUMMARY, coverage, publish, runs, summary
 
 import bayes_tsm as tsm
 
-SEEDS = 5
+SEEDS = 10
 # Cost and calls as Goswami et al. print them; the beta is the true one of the design as printed.
 PAPER = {
     "sine": (1.33, 2.00, 42),
@@ -24,7 +24,7 @@ BASELINES = ("deterministic", "ria", "pma", "sora", "single_loop", "double_loop"
 def headline():
     rows = []
     for name in tsm.benchmarks.NAMES:
-        group, paper = runs(name, seeds=SEEDS), PAPER.get(name, ("", "", ""))
+        group, paper = runs(name, seeds=5 if name.startswith("side") else SEEDS), PAPER.get(name, ("", "", ""))
         target = min(group[0].result.target_beta.values())
         rows.append(
             [name, f"{target:.3g}", f"{tsm.benchmarks.OPTIMAL_COST[name]:g}", *summary(group), coverage(group), *paper]

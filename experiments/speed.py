@@ -10,10 +10,12 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from statistics import median
 
 import numpy as np
 import torch
-from common import configured, publish
+from common import CHECK, Run, configured, coverage, publish
 
 import bayes_tsm as tsm
 
@@ -158,18 +160,75 @@ def springs_in_series():
     )
 
 
-def _scale(segments):
+def bundle():
+    """One model at the limit of 128 inputs: 126 random moduli, a load and one designed area."""
+    places = range(126)
+    variables = {f"E{i}": tsm.LogNormal(mean=10, cov=0.15) for i in places}
+    variables |= {"A": tsm.Design(1, 6), "P": tsm.Gumbel(mean=5, cov=0.1)}
+
+    def stretch(A, P, **x):
+        return P / A * sum(1 / ((1 + i) * x[f"E{i}"]) for i in places)
+
+    return tsm.Problem(variables, lambda A: A, {"g": tsm.LimitState(stretch, upper=1.5, beta=3)})
+
+
+def _measured(build, seed):
     warm_up()
-    problem = tsm.benchmarks.stepped_cantilever(segments) if segments else springs_in_series()
-    result, seconds = timed(lambda: tsm.solve(problem))
-    peak, checks = megabytes(), tsm.assess(problem, result.design, tsm.ImportanceSampling())
-    name = f"stepped cantilever, {segments} segments" if segments else "one model of 30 inputs"
-    least = min(check.beta for check in checks.values())
-    return [name, result.status, result.calls, f"{least:.3f}", f"{seconds:.0f}", peak]
+    problem = build()
+    result, seconds = timed(lambda: tsm.solve(problem, seed=seed))
+    peak = megabytes()
+    checks = tsm.assess(problem, result.design, CHECK, seed=1)
+    return Run("", result, seconds, {name: check.beta for name, check in checks.items()}), peak
+
+
+def _scale_row(name, measured, optimum):
+    group, peaks = zip(*measured, strict=True)
+    seconds = sorted(run.seconds for run in group)
+    return [
+        name,
+        f"{sum(run.result.status == 'converged' for run in group)}/{len(group)}",
+        f"{median(run.result.calls for run in group):.0f}",
+        f"{max(run.result.cost for run in group) / optimum - 1:.2%}",
+        f"{max(run.shortfall for run in group):.3f}",
+        coverage(group),
+        f"{median(seconds):.0f} ({seconds[0]:.0f} to {seconds[-1]:.0f})",
+        max(peaks),
+    ]
 
 
 def scale():
-    return ["problem", "status", "calls", "least true beta", "s", "peak MB"], [isolated(_scale, n) for n in (5, 50, 0)]
+    """A segment's least section grows as its lever arm to the power 2/3, so one segment gives every optimum."""
+
+    def optimum(problem):
+        return tsm.solve(problem, tsm.DoubleLoop(starts=2)).cost
+
+    cantilever = tsm.benchmarks.stepped_cantilever
+    one = optimum(cantilever(1))
+    cases = {
+        f"stepped cantilever, {n} segments": (
+            partial(cantilever, n),
+            one * np.mean((np.arange(1, n + 1) / n) ** (2 / 3)),
+        )
+        for n in (5, 50)
+    }
+    cases["one model of 30 inputs"] = (springs_in_series, optimum(springs_in_series()))
+    cases["one model of 128 inputs"] = (bundle, optimum(bundle()))
+    # The cases take turns, so that a change in the machine's load falls on all of them.
+    by_seed = [[isolated(_measured, build, seed) for build, _ in cases.values()] for seed in range(3)]
+    header = [
+        "problem",
+        "converged",
+        "calls",
+        "worst cost gap",
+        "worst beta shortfall",
+        "intervals held",
+        "s",
+        "peak MB",
+    ]
+    return header, [
+        _scale_row(name, measured, best)
+        for (name, (_, best)), measured in zip(cases.items(), zip(*by_seed, strict=True), strict=True)
+    ]
 
 
 if __name__ == "__main__":

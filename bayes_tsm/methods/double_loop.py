@@ -25,7 +25,8 @@ class DoubleLoop(Method):
     """Importance sampling of each target quantile on the true model, inside a trust-region optimizer.
 
     It needs no surrogate and makes no first-order assumption, at the price of millions of calls: the right choice
-    for a cheap, vectorized model.
+    for a cheap, vectorized model. Where the margin at the means is too rough to follow, it steps on the quantiles'
+    tangent planes.
 
     samples: for each limit state at each design; the error in beta is about 0.6 / sqrt(samples).
     starts: of the search for local optima, the best few of which are followed.

@@ -4,7 +4,7 @@ from statistics import median
 
 from common import publish, runs
 
-SEEDS = {"sine": 5, "bracket": 5, "roof_truss_3": 5, "side_impact_9987_pubic45": 2}
+SEEDS = {"sine": 5, "bracket": 5, "roof_truss_3": 5, "side_impact_9987_pubic45": 1}
 # Without active learning, each model gets this many Sobol points and no more: the paper's calls, shared evenly.
 ONE_SHOT = {"sine": (21, 2), "bracket": (96, 2), "roof_truss_3": (164, 1), "side_impact_9987_pubic45": (256, 1)}
 

@@ -32,6 +32,7 @@ def megabytes():
 
 
 def isolated(function, *arguments):
+    """A new process starts with its parent's peak memory, so the parent must do no heavy work itself."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
@@ -196,14 +197,14 @@ def _scale_row(name, measured, optimum):
     ]
 
 
+def _optimum(build):
+    return tsm.solve(build(), tsm.DoubleLoop(starts=2)).cost
+
+
 def scale():
     """A segment's least section grows as its lever arm to the power 2/3, so one segment gives every optimum."""
-
-    def optimum(problem):
-        return tsm.solve(problem, tsm.DoubleLoop(starts=2)).cost
-
     cantilever = tsm.benchmarks.stepped_cantilever
-    one = optimum(cantilever(1))
+    one = isolated(_optimum, partial(cantilever, 1))
     cases = {
         f"stepped cantilever, {n} segments": (
             partial(cantilever, n),
@@ -211,8 +212,8 @@ def scale():
         )
         for n in (5, 50)
     }
-    cases["one model of 30 inputs"] = (springs_in_series, optimum(springs_in_series()))
-    cases["one model of 128 inputs"] = (bundle, optimum(bundle()))
+    cases["one model of 30 inputs"] = (springs_in_series, isolated(_optimum, springs_in_series))
+    cases["one model of 128 inputs"] = (bundle, isolated(_optimum, bundle))
     # The cases take turns, so that a change in the machine's load falls on all of them.
     by_seed = [[isolated(_measured, build, seed) for build, _ in cases.values()] for seed in range(3)]
     header = [

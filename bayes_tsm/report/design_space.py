@@ -119,15 +119,25 @@ def _draw_margins(
 def _draw_points(panel: Axes, result: Result, shown: list[str]) -> dict[str, Line2D]:
     keys = {}
     for calls in result.training_sets:
-        if set(shown) <= calls.inputs.keys():
-            x, *y = (np.array(calls.inputs[name]) for name in shown)
+        read = [np.array(calls.inputs[name]) for name in shown if name in calls.inputs]
+        if len(read) == len(shown):
+            x, *y = read
             (keys["model calls"],) = panel.plot(x, y[0] if y else 0 * x, ".", color="0.35", markersize=4)
+        elif read:
+            keys["calls that read one axis"] = _draw_rug(panel, read[0], along_x=shown[0] in calls.inputs)
     path = [[step.design[name] for step in result.history] + [result.design[name]] for name in shown]
     if len(shown) == 2:
         (keys["path"],) = panel.plot(*path, ":", color="0.3", linewidth=0.8)
     end = (path[0][-1], path[1][-1] if len(shown) == 2 else 0.0)
     (keys["design"],) = panel.plot(*end, "*", color="gold", markeredgecolor="black", markersize=14, zorder=5)
     return keys
+
+
+def _draw_rug(panel: Axes, values: np.ndarray, along_x: bool) -> Line2D:
+    edge = np.full(len(values), 0.012)
+    if along_x:
+        return panel.plot(values, edge, "|", color="0.35", transform=panel.get_xaxis_transform())[0]
+    return panel.plot(edge, values, "_", color="0.35", transform=panel.get_yaxis_transform())[0]
 
 
 def _padded(values: np.ndarray) -> tuple[float, float]:

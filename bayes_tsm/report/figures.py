@@ -44,7 +44,11 @@ def _draw_index(panel: Axes, result: Result, name: str, x: list[int]) -> None:
     known = ~np.isnan(betas)
     for beyond, edge, marker in ((betas > high, high - inset, "^"), (betas < low, low + inset, "v")):
         panel.plot(np.array(x)[beyond], np.full(beyond.sum(), edge), marker, color="C0", markersize=4)
-    panel.plot(np.array(x)[known], np.where((betas < low) | (betas > high), np.nan, betas)[known], ".-", color="C0")
+    within = np.where((betas < low) | (betas > high), np.nan, betas)
+    # Beside steps with an interval, one without would look the most certain of all.
+    if (rough := known & np.isnan(ends[:, 0])).any() and not np.isnan(ends).all():
+        panel.plot(np.array(x)[rough], within[rough], "o", color="C0", mfc="white", ms=4, zorder=3, label="no interval")
+    panel.plot(np.array(x)[known], within[known], ".-", color="C0")
     panel.set(title=f"beta of {label(name)}", ylim=(low, high))
 
 

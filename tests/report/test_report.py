@@ -35,6 +35,25 @@ def test_the_design_space_shows_the_limit_state_its_threshold_and_the_calls(resu
     assert len(panel.lines[0].get_xdata()) == result.calls
 
 
+def test_a_step_without_an_interval_does_not_look_certain(result):
+    rough = dataclasses.replace(result.history[0], calls=1, beta=result.beta, beta_interval={"g": None})
+    precise = dataclasses.replace(rough, calls=2, beta_interval=result.beta_interval)
+    _, panel = tsm.report.plot_convergence(dataclasses.replace(result, history=(rough, precise))).axes
+    (marked,) = (line for line in panel.lines if line.get_label() == "no interval")
+    assert list(marked.get_xdata()) == [1]
+
+
+def test_calls_of_a_model_that_reads_one_axis_stand_along_that_axis():
+    variables = {"a": tsm.Normal(mean=tsm.Design(0, 9), std=1), "b": tsm.Normal(mean=tsm.Design(20, 29), std=1)}
+    states = {"a": tsm.LimitState(lambda a: a - 2, beta=2), "b": tsm.LimitState(lambda b: b - 22, beta=2)}
+    problem = tsm.Problem(variables, lambda a, b: a + b, states)
+    result = tsm.solve(problem)
+    (panel,) = tsm.report.plot_design_space(problem, result).axes
+    of_a, of_b = result.training_sets
+    assert tuple(panel.lines[0].get_xdata()) == of_a.inputs["a"]
+    assert tuple(panel.lines[1].get_ydata()) == of_b.inputs["b"]
+
+
 def test_leave_one_out_of_an_exact_fit_lies_on_the_diagonal(result):
     (panel,) = tsm.report.plot_leave_one_out(result).axes
     np.testing.assert_allclose(*panel.lines[1].get_data(), atol=1e-6)

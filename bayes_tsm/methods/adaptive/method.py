@@ -20,6 +20,7 @@ class AdaptiveTSM(LearningSettings, Method):
 
     max_calls: the budget of true calls over all models; by default 20 (inputs + 2) for each.
     first_samples: each model's Sobol points before any is chosen; by default about 1.5 for each input.
+        They count towards `max_calls`, and are cut to it.
     tolerance: in units of beta.
     cost_tolerance: the relative saving that is no longer worth looking for.
     batch_size: calls chosen together, for simulations that run side by side.

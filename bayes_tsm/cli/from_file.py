@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import runpy
-import sys
 import traceback
 from pathlib import Path
 
+from bayes_tsm.cli.neighbours import Neighbours
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.problem.problem import Problem
+
+_neighbours = Neighbours()  # one for the process, like the import system
+
+
+def path_and_name(reference: str, default: str = "problem") -> tuple[str, str]:
+    """Of `beam.py` or `beam.py:name`."""
+    path, _, name = reference.rpartition(":")
+    return (path, name) if path.endswith(".py") else (reference, default)
 
 
 def load_problem(path: str, name: str = "problem") -> Problem:
@@ -16,15 +24,15 @@ def load_problem(path: str, name: str = "problem") -> Problem:
 
     As with `python file.py`, the file can import its neighbours; its `__main__` block does not run.
     """
+    path, name = path_and_name(path, name)
     file = Path(path).expanduser().resolve()
     if not file.is_file():
         raise ProblemError(f"there is no file {path}")
-    if str(file.parent) not in sys.path:
-        sys.path.append(str(file.parent))
     try:
-        namespace = runpy.run_path(str(file), run_name=file.stem)
-        found = namespace.get(name)
-        problem = found() if callable(found) else found
+        with _neighbours.of(file):
+            namespace = runpy.run_path(str(file), run_name=file.stem)
+            found = namespace.get(name)
+            problem = found() if callable(found) else found
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)]
         where = f", line {lines[-1]}" if lines else ""

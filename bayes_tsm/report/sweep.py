@@ -17,7 +17,7 @@ from bayes_tsm.methods.result import Result
 from bayes_tsm.methods.table import printable
 from bayes_tsm.report.canvas import label, panels
 
-Groups = Mapping[str, Sequence[Result | None]]  # by configuration; None for a run that left no result
+Groups = Mapping[str, Sequence[Result | None]]  # by configuration; None for a run that failed
 
 _MEASURES = {
     "cost": lambda result: result.cost,
@@ -33,9 +33,9 @@ def read_sweep(folder: Path) -> Groups:
     for path in sorted(folder.glob("**/.hydra/overrides.yaml")):
         overrides = [str(item) for item in OmegaConf.to_container(OmegaConf.load(path))]  # type: ignore[union-attr]
         stored = path.parents[1] / "result.json"
-        runs.append(
-            ([o for o in overrides if not o.startswith("seed=")], Result.load(stored) if stored.exists() else None)
-        )
+        # Beside an error, a result may be left from an earlier sweep into the same folder.
+        ended = stored.exists() and not stored.with_name("error.txt").exists()
+        runs.append(([o for o in overrides if not o.startswith("seed=")], Result.load(stored) if ended else None))
     if not runs:
         raise ProblemError(f"{folder} holds no runs of bayes-tsm")
     shared = set.intersection(*(set(overrides) for overrides, _ in runs))
@@ -57,11 +57,16 @@ def _percentiles(results: Sequence[Result | None], measure: str) -> list[float]:
     return np.percentile(_values(results, measure) or [np.nan], list(_PERCENTILES.values())).tolist()
 
 
+def _spread(results: Sequence[Result | None], measure: str) -> str:
+    median, least, *_, most = _percentiles(results, measure)
+    return f"{median:.5g} ({least:.5g} to {most:.5g})" if _values(results, measure) else ""
+
+
 def markdown(groups: Groups) -> str:
     rows = [["configuration", "runs", "converged", "failed", *(f"{name}: median (min to max)" for name in _MEASURES)]]
     rows.append(["---"] * len(rows[0]))
     for name, results in groups.items():
-        spreads = [f"{p[0]:.5g} ({p[1]:.5g} to {p[-1]:.5g})" for p in (_percentiles(results, m) for m in _MEASURES)]
+        spreads = [_spread(results, measure) for measure in _MEASURES]
         literal = re.sub(r"([\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", printable(name))
         rows.append([literal, *map(str, _counts(results)), *spreads])
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)

@@ -88,6 +88,8 @@ def _result(config: DictConfig, problem: Problem, method: Method, executor: Exec
     journal = config.journal
     if journal == "auto":  # sampling the true model would write millions of lines, and presumes a cheap one
         journal = folder / "journal.jsonl" if method._has_surrogate or isinstance(method, FirstOrder) else None
+        if journal and journal.exists():  # the user named only the folder, and may not expect its past to count
+            print(f"warning: reusing the calls in {journal}; if the model has changed, delete it", file=sys.stderr)
     shown = config.progress and HydraConfig.get().mode.name != "MULTIRUN"  # type: ignore[union-attr]
     return solve(
         problem,

@@ -39,6 +39,12 @@ def test_the_journal_is_kept_by_default_and_resumed_from(command, tmp_path):
     assert (tmp_path / "calls.txt").read_text() == calls
 
 
+def test_a_journal_that_the_user_did_not_name_is_reused_with_a_warning(command):
+    first, second = (command("problem=my beam.py", "method=sora", "hydra.run.dir=run") for _ in range(2))
+    assert (first[0], second[0]) == (0, 0)
+    assert ["if the model has changed" in err for _, _, err in (first, second)] == [False, True]
+
+
 @pytest.mark.parametrize("estimator", sorted(path.stem for path in (CONFIGS / "verify").iterdir()))
 def test_a_finished_design_is_verified_with_any_estimator(command, tmp_path, estimator):
     tsm.solve(capacity(), tsm.SORA()).save(tmp_path / "design.json")

@@ -126,7 +126,7 @@ def _waiting(count, seed):
 
 
 def workers():
-    runs = {count: np.mean([_waiting(count, seed) for seed in range(3)], 0) for count in (1, 4)}
+    runs = {count: np.mean([isolated(_waiting, count, seed) for seed in range(3)], 0) for count in (1, 4)}
     rows = [
         [count, f"{calls:.1f}", f"{waited:.1f}", f"{runs[1][1] / waited:.2f}"]
         for count, (calls, waited) in runs.items()

@@ -23,10 +23,12 @@ CONFIGS = next(path for path in (_PACKAGE / "configs", _PACKAGE.parent / "config
 def _expanded(argument: str) -> list[str]:
     """`problem=beam.py`, `problem=beam.py:name` and lists of those stand for the `file` config with its keys."""
     key, _, value = argument.partition("=")
+    if key != "problem":
+        return [argument]
     path, name = path_and_name(value)
     references = [value] if "," not in name and os.path.isfile(os.path.expanduser(path)) else value.split(",")
     are_files = [path_and_name(reference)[0].endswith(".py") for reference in references]
-    if key != "problem" or not any(are_files):
+    if not any(are_files):
         return [argument]
     if not all(are_files):
         raise ProblemError(f"{argument}: there is no such file, and a sweep takes either benchmarks or files, not both")

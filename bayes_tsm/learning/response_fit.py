@@ -18,6 +18,7 @@ from bayes_tsm.surrogates.adapters import Inflated, Sliced
 from bayes_tsm.surrogates.averaged import AveragedKriging, diagnosis, plausible_noise
 from bayes_tsm.surrogates.base import Surrogate
 from bayes_tsm.surrogates.classifier import BoundaryClassifier, Predictive
+from bayes_tsm.surrogates.closed_form import with_closed_form
 from bayes_tsm.surrogates.model import unchanging
 from bayes_tsm.surrogates.noise import NoisyResponse, WithNoise
 from bayes_tsm.surrogates.regimes import LEAST_CALLS, step_labels
@@ -151,14 +152,16 @@ class ResponseFit:
         return BoundaryClassifier(self.x, self.regimes.labels, self.model.bounds)
 
     def _part(self, label: tuple[float, ...]) -> Part:
-        source = self._surrogate
-        response = Sliced(source, *label) if label else source
+        def in_regime(surrogate: Surrogate) -> Surrogate:
+            sliced = Sliced(surrogate, *label) if label else surrogate
+            is_inflated = self.inflation > 1 and not isinstance(surrogate, NoisyResponse)
+            return Inflated(sliced, self.inflation) if is_inflated else sliced
+
+        source, response = self._surrogate, in_regime(self._surrogate)
         texture = "kinked" if label and self.texture == "smooth" else self.texture
-        if not isinstance(source, NoisyResponse):
-            response = Inflated(response, self.inflation) if self.inflation > 1 else response
-        elif self.model.bound.model.noise != "numerical":
+        if isinstance(source, NoisyResponse) and self.model.bound.model.noise != "numerical":
             return Part(self.model, response, WithNoise(response, source, label), f"noise in {self.name}", texture)
-        return Part(self.model, response, response, None, texture)
+        return Part(self.model, response, in_regime(with_closed_form(source)), None, texture)
 
     def believed_model(self) -> Surrogate:
         """With two regimes, each point gets that which is believed to hold there."""

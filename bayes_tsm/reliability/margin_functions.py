@@ -154,7 +154,7 @@ class SurrogateMarginFunctions(MarginFunctions):
         design = self.physical(unit)
         parts = {name: self.parts[name] for event in events for name in event.components}
         centres = {model: model.space.centre(design) for model in dict.fromkeys(p.model for p in parts.values())}
-        return {name: part.response.predict_mean(centres[part.model]) for name, part in parts.items()}
+        return {name: part.without_latent.predict_mean(centres[part.model]) for name, part in parts.items()}
 
     def all_modes(self, event: Event, x: Tensor, scales: Tensor, sharpness: float) -> Tensor:
         return self.own_modes(event, x.expand(len(event.modes), -1, -1), scales, sharpness).T

@@ -17,13 +17,21 @@ from bayes_tsm.variables.latent_space import with_latent
 
 @dataclass(frozen=True)
 class Part:
-    """`response` predicts on the inputs of `model`. `sampled` reads the coordinate `latent` too, if there is one."""
+    """`response` predicts on the inputs of `model`. `sampled` reads the coordinate `latent` too, if there is one.
+
+    `sampled` is for the optimizers and samplers alone, and may be differentiable only once.
+    """
 
     model: ModelMargins
     response: Surrogate
     sampled: Surrogate
     latent: str | None = None
     texture: str = "smooth"  # or "kinked", "noisy", or "boundary" for a classifier
+
+    @property
+    def without_latent(self) -> Surrogate:
+        """`response`, in the form that is quickest to optimize on."""
+        return self.response if self.latent else self.sampled
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import cache
 from typing import Any
 
 import gpytorch
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from bayes_tsm.errors import ProblemError
-from bayes_tsm.numerics import DTYPE, tensor
+from bayes_tsm.numerics import DTYPE, Array, tensor
 from bayes_tsm.surrogates.resizable import Resizable
 
 MAX_CANDIDATES = 3000  # terms; the search for a trend grows with them, and a few dozen calls cannot choose among more
@@ -38,16 +39,22 @@ def candidate_exponents(dimension: int, degree: int) -> Tensor:
     return torch.from_numpy(exponents[np.argsort(exponents.sum(1), kind="stable")])
 
 
+@cache
+def legendre_powers(degree: int) -> Array:
+    """(degree + 1, degree + 1): column k has the factors on 1, z, z^2, ... of sqrt(2 k + 1) P_k(z)."""
+    powers = np.zeros((degree + 1, degree + 1))
+    for k in range(degree + 1):
+        powers[: k + 1, k] = math.sqrt(2 * k + 1) * np.polynomial.legendre.leg2poly([0] * k + [1])
+    return powers
+
+
 class LegendreBasis:
     """psi_a(z) = prod_k sqrt(2 a_k + 1) P_{a_k}(z_k): orthonormal for z uniform on [-1, 1]^d."""
 
     def __init__(self, exponents: Tensor) -> None:
         self.exponents = exponents
         self._degree = max(int(exponents.max()), 1)
-        powers = np.zeros((self._degree + 1, self._degree + 1))
-        for k in range(self._degree + 1):
-            powers[: k + 1, k] = math.sqrt(2 * k + 1) * np.polynomial.legendre.leg2poly([0] * k + [1])
-        self._from_powers = tensor(powers)
+        self._from_powers = tensor(legendre_powers(self._degree))
         # Each term multiplies only its few non-constant factors, picked from a flat table.
         degrees, inputs = exponents.topk(max(int((exponents > 0).sum(-1).max()), 1), dim=-1)
         self._factors = (degrees * exponents.shape[-1] + inputs).T.contiguous()

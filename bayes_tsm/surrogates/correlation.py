@@ -63,7 +63,7 @@ class MaternCorrelation:
     def __init__(self, z: Tensor, lengthscale: Tensor, curvature: Tensor | float = CURVATURE[2.5]) -> None:
         if isinstance(curvature, Tensor) and (curvature == curvature[0]).all():
             curvature = float(curvature[0])
-        self._lengthscale, self.curvature = lengthscale, curvature
+        self.lengthscale, self.curvature = lengthscale, curvature
         self.points = stretched(z, lengthscale)
         self.distance = torch.cdist(self.points, self.points, compute_mode="donot_use_mm_for_euclid_dist")
         self.gram = matern(self.distance, curvature)
@@ -71,7 +71,7 @@ class MaternCorrelation:
     @cached_property
     def _quadratic(self) -> tuple[Tensor, Tensor]:
         """The squared distances to the training points are the first plus [z, z^2] times the second."""
-        stretch, points = math.sqrt(5) / self._lengthscale[..., None], self.points.mT
+        stretch, points = math.sqrt(5) / self.lengthscale[..., None], self.points.mT
         return points.square().sum(-2, True), torch.cat([-2 * stretch * points, stretch.square().expand_as(points)], 1)
 
     def to_training(self, z: Tensor) -> Tensor:
@@ -90,7 +90,7 @@ class MaternCorrelation:
         return matern(roots(torch.addmm(constant, torch.cat([z, z * z], -1), factors)), curvature)
 
     def between(self, z1: Tensor, z2: Tensor) -> Tensor:
-        first, second = (stretched(z, _for_points(self._lengthscale, z)) for z in (z1, z2))
+        first, second = (stretched(z, _for_points(self.lengthscale, z)) for z in (z1, z2))
         return matern(distances(first, second), self.curvature)
 
     def diagonal(self, z: Tensor) -> float:

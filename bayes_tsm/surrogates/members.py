@@ -39,11 +39,11 @@ class Regression:
     """
 
     def __init__(self, bounds: Tensor, logarithmic: Tensor, exponents: Tensor) -> None:
-        kinds, self._rows = logarithmic.unique(return_inverse=True)
-        self._scales, self._basis = [InputScale(bounds, kind) for kind in kinds.tolist()], LegendreBasis(exponents)
+        kinds, self.rows = logarithmic.unique(return_inverse=True)
+        self.scales, self.basis = [InputScale(bounds, kind) for kind in kinds.tolist()], LegendreBasis(exponents)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if len(self._scales) == 1:
-            return (z := self._scales[0](x)[None]), self._basis(z)
-        z = torch.stack([scale(x) for scale in self._scales])
-        return z.index_select(0, self._rows), self._basis(z).index_select(0, self._rows)
+        if len(self.scales) == 1:
+            return (z := self.scales[0](x)[None]), self.basis(z)
+        z = torch.stack([scale(x) for scale in self.scales])
+        return z.index_select(0, self.rows), self.basis(z).index_select(0, self.rows)

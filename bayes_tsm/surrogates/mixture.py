@@ -50,19 +50,19 @@ class Mixture(Surrogate):
         self, x: Tensor, y: Tensor, bounds: Tensor, warp: Warp | None, members: Members, modules: Modules
     ) -> None:
         super().__init__()
-        self._warp, self._weights, self._parts = warp, members.weight, modules
-        self._scale = InputScale(bounds, bool(members.logarithmic[0]))
-        self._points, self._is_pce = self._scale(x), type(modules.mean) is PCEMean
-        self._trend = modules.mean.forward if self._is_pce else modules.mean.__call__
+        self._warp, self.weights, self.parts = warp, members.weight, modules
+        self.scale = InputScale(bounds, bool(members.logarithmic[0]))
+        self._points, self.has_pce = self.scale(x), type(modules.mean) is PCEMean
+        self._trend = modules.mean.forward if self.has_pce else modules.mean.__call__
         self._leftover = y - self._trend(self._points)
 
-        own = modules.mean.exponents if self._is_pce else members.exponents[:0]
+        own = modules.mean.exponents if self.has_pce else members.exponents[:0]
         exponents, used, self._columns = _joined(own, members)
-        self._regression = Regression(bounds, members.logarithmic, exponents)
-        z, regressors = self._regression(x)
+        self.regression = Regression(bounds, members.logarithmic, exponents)
+        z, regressors = self.regression(x)
         correlation, self._amplitude = _correlation(z.expand(len(used), -1, -1), members, modules)
-        self._offset = y.median()  # every further trend has a constant, so centring changes only the rounding
-        values = torch.cat([self._leftover[None], (y - self._offset).expand(len(used) - 1, -1)])
+        self.offset = y.median()  # every further trend has a constant, so centring changes only the rounding
+        values = torch.cat([self._leftover[None], (y - self.offset).expand(len(used) - 1, -1)])
         nuggets = _nuggets(members.nugget, modules.noise / self._amplitude)
         self.system = UniversalKriging(correlation, values, regressors * used[:, None], nuggets)
         self.residual_weights = torch.cholesky_solve(self._leftover[:, None], self.system.cholesky[0])[:, 0]
@@ -72,16 +72,17 @@ class Mixture(Surrogate):
         unexplained = torch.cat([self._leftover.square(), self._variances]).max()
         self.is_exact = bool(unexplained <= EXACT * y.var())
         """The trend alone reproduces the data, so the process is rounding."""
+        self.prior_variance = float(self.weights @ self._variances)
 
     @cached_property
-    def _predictor(self) -> Predictor:
+    def predictor(self) -> Predictor:
         """Its means are less the offset, and the leader's lacks a mean module that is no PCE."""
         with torch.no_grad():
             predictor = Predictor.of(self.system)
             predictor.by_correlation[0, :, 0], coefficients = self.residual_weights, predictor.by_trend[0, :, 0].zero_()
-            if self._is_pce:
-                coefficients.index_add_(0, self._columns, tensor(self._parts.mean.coefficients))
-            coefficients[0] -= self._offset
+            if self.has_pce:
+                coefficients.index_add_(0, self._columns, tensor(self.parts.mean.coefficients))
+            coefficients[0] -= self.offset
         return replace(predictor, variance=self._variances)
 
     def _checked(self, x: Tensor) -> Tensor:
@@ -91,45 +92,45 @@ class Mixture(Surrogate):
         return x
 
     def _mean(self, rows: Tensor) -> Tensor:
-        trend = self._trend(z := self._scale(rows))
+        trend = self._trend(z := self.scale(rows))
         if self.is_exact:
             return trend
         if isinstance(correlation := self.system.correlation, MaternCorrelation):
             return torch.addmv(trend, correlation.first_to_training(z), self.residual_weights)
-        return trend + self._parts.kernel(z, self._points).to_dense() @ self.residual_weights / self._amplitude
+        return trend + self.parts.kernel(z, self._points).to_dense() @ self.residual_weights / self._amplitude
 
     def predict_mean(self, x: Tensor) -> Tensor:
         return in_chunks(self._mean, self._checked(x), len(self._points))
 
     def _leading(self, means: Tensor, x: Tensor) -> Tensor:
-        return means[0] if self._is_pce else means[0] + self._trend(self._scale(x))
+        return means[0] if self.has_pce else means[0] + self._trend(self.scale(x))
 
     def _errors(self, means: Tensor, x: Tensor) -> Tensor:
         """(b, ...): each member's mean less the leader's."""
-        if self._is_pce:
+        if self.has_pce:
             return means - means[0]
         return torch.cat([0 * means[:1], means[1:] - self._leading(means, x)])
 
     def _moments(self, rows: Tensor) -> Tensor:
-        means, variances = self._predictor.predict(*self._regression(rows))
+        means, variances = self.predictor.predict(*self.regression(rows))
         errors = self._errors(means, rows)
-        variance = self._weights @ torch.addcmul(variances, errors, errors)
-        return torch.stack([self._leading(means, rows) + self._offset, variance], -1)
+        variance = self.weights @ torch.addcmul(variances, errors, errors)
+        return torch.stack([self._leading(means, rows) + self.offset, variance], -1)
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.is_exact:
-            return (mean := self.predict_mean(x)), torch.full_like(mean, float(self._weights @ self._variances))
+            return (mean := self.predict_mean(x)), torch.full_like(mean, self.prior_variance)
         mean, variance = in_chunks(self._moments, self._checked(x), self.system.y.numel()).unbind(-1)
         return mean, variance
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         x1, x2 = (self._checked(x).reshape(*[1] * (max(x1.ndim, x2.ndim) - x.ndim), *x.shape) for x in (x1, x2))
-        covariances, means1, means2 = self._predictor.joint(*self._regression(x1), *self._regression(x2))
+        covariances, means1, means2 = self.predictor.joint(*self.regression(x1), *self.regression(x2))
         errors = self._errors(means1, x1)[..., None] * self._errors(means2, x2)[..., None, :]
-        return torch.tensordot(self._weights, covariances + errors, 1)
+        return torch.tensordot(self.weights, covariances + errors, 1)
 
     def noise_variance(self, x: Tensor) -> Tensor:
-        return tensor(self._parts.noise).mean().expand(x.shape[:-1])
+        return tensor(self.parts.noise).mean().expand(x.shape[:-1])
 
     def from_margin(self, margin: Tensor) -> Tensor:
         return margin if self._warp is None else self._warp(margin)

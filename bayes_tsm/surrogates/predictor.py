@@ -10,7 +10,7 @@ from torch import Tensor
 from bayes_tsm.surrogates.correlation import Correlation
 from bayes_tsm.surrogates.universal import UniversalKriging
 
-_LEAST_VARIANCE = 1e-15  # of sigma^2; what rounding leaves at a training point
+LEAST_VARIANCE = 1e-15  # of sigma^2; what rounding leaves at a training point
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Predictor:
         """Mean and variance, both (b, m)."""
         factors = self._factors(z, regressors)
         relative = (factors * factors) @ self.signs + self.correlation.diagonal(z)
-        return factors[..., 0], self.variance[:, None] * relative.clamp(min=_LEAST_VARIANCE)
+        return factors[..., 0], self.variance[:, None] * relative.clamp(min=LEAST_VARIANCE)
 
     def joint(self, z1: Tensor, regressors1: Tensor, z2: Tensor, regressors2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The covariance (b, ..., m1, m2) between z1 (b, ..., m1, d) and z2 (b, ..., m2, d), and the means at each."""

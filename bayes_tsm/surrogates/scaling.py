@@ -30,22 +30,22 @@ class InputScale:
     def __init__(self, bounds: Tensor, logarithmic: bool) -> None:
         self.logged = (bounds[0] > 0) & logarithmic
         ends = torch.where(self.logged, bounds.abs().log(), bounds)
-        self._centre, self._half_width = ends.mean(0), (ends[1] - ends[0]) / 2
-        self._knee = torch.where(self.logged, bounds[0] / 2, 1.0) if self.logged.any() else None
-        if self._knee is not None:
-            slope = 1 / self._half_width
+        self.centre, self.half_width = ends.mean(0), (ends[1] - ends[0]) / 2
+        self.knee, self._factors = torch.where(self.logged, bounds[0] / 2, 1.0), None
+        if self.logged.any():
+            slope = 1 / self.half_width
             self._factors = (
                 slope * self.logged,
-                slope / self._knee,
-                -slope / self._knee * self.logged,
-                -slope * self._centre,
+                slope / self.knee,
+                -slope / self.knee * self.logged,
+                -slope * self.centre,
             )
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self._knee is None:
-            return (x - self._centre) / self._half_width
+        if self._factors is None:
+            return (x - self.centre) / self.half_width
         # A far tail can reach below zero, so beneath the knee the logarithm goes on as its tangent.
-        (by_logarithm, by_x, by_clamped, offset), clamped = self._factors, x.clamp(min=self._knee)
+        (by_logarithm, by_x, by_clamped, offset), clamped = self._factors, x.clamp(min=self.knee)
         return torch.addcmul(by_x * x, by_clamped, clamped).add_(offset).addcmul_(by_logarithm, clamped.log())
 
 

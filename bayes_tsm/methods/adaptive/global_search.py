@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -13,7 +13,8 @@ from torch import Tensor
 from bayes_tsm.acquisition.contour import Contour
 from bayes_tsm.learning.queries import Query, part_query
 from bayes_tsm.methods.adaptive.index_posterior import FAR
-from bayes_tsm.methods.adaptive.screen import RESOLUTION, DesignScreen, critical_point, moments
+from bayes_tsm.methods.adaptive.mode_batch import ModeBatch
+from bayes_tsm.methods.adaptive.screen import RESOLUTION, DesignScreen
 from bayes_tsm.methods.adaptive.simulated import at_means
 from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.thresholds.modes import additive, joint_excess
@@ -83,7 +84,8 @@ class GlobalSearch:
     def __init__(self, context: SolveContext, functions: SurrogateMarginFunctions, memory: SearchMemory) -> None:
         self._context, self._functions, self._memory = context, functions, memory
         self._modes = [(i, mode) for i, event in enumerate(functions.events) for mode in event.modes]
-        owners = torch.tensor([i for i, _ in self._modes])
+        self._batches = ModeBatch.all_of(functions, [mode for _, mode in self._modes])
+        self._owners = owners = torch.tensor([i for i, _ in self._modes])
         self._crowds = [
             (owners == i, max(e.target, 1.0)) for i, e in enumerate(functions.events) if len(e.modes) >= _CROWD
         ]
@@ -92,24 +94,16 @@ class GlobalSearch:
 
     def excess(self, screen: DesignScreen, row: int) -> Tensor:
         """beta - target (m,) by limit state."""
-        owners = torch.tensor([i for i, _ in self._modes])
         by_mode = (screen.mean / screen.slope)[row]
-        return self._memory.radii.scatter_reduce(0, owners, by_mode, "amin", include_self=False)
+        return self._memory.radii.scatter_reduce(0, self._owners, by_mode, "amin", include_self=False)
 
     def calibrated(self, proposals: Mapping[str, Proposal], trial: Trial) -> SearchMemory:
         """With what a sampled analysis shows: its failure directions, and the first-order error."""
         targets, memory = self._context.targets, self._memory
         directions = tuple(proposals[event.name].centres[:_KEPT_DIRECTIONS] for event in self._context.events)
         directed = GlobalSearch(self._context, self._functions, replace(memory, directions=directions))
-        error = (
-            self.excess(
-                directed._screened(
-                    trial.design[None], [self._memory.critical.get(mode.components) for _, mode in self._modes]
-                ),
-                0,
-            )
-            - trial.excess
-        )
+        guesses = [memory.critical.get(mode.components) for _, mode in self._modes]
+        error = self.excess(directed._screened(trial.design[None], guesses), 0) - trial.excess
         radii = torch.where((trial.excess.abs() < FAR) & ~trial.flat, memory.radii + error, memory.radii)
         radii = radii.clamp(targets - _RADIUS_BELOW, targets + _RADIUS_ABOVE).clamp(min=_LEAST_RADIUS)
         starts = torch.cat([trial.design[None], memory.starts])[:_KEPT_STARTS]
@@ -199,15 +193,12 @@ class GlobalSearch:
         rounds cannot cycle, as they would on a concave limit state.
         """
         rows, count = torch.arange(len(optimism)), len(optimism)
-        imposed, scale = [u[:, None] for u in screen.critical], screen.slope.median(0).values
+        imposed, scale = self._by_batch(screen), screen.slope.median(0).values
+        scales = [scale[batch.places] for batch in self._batches]
 
         def margins(imposed: list[Tensor], optimism: Tensor, unit: Tensor, picked: Tensor) -> list[Tensor]:
-            granted, designs = optimism[picked, None], unit[:, None]
-            found = (
-                moments(self._functions, mode, designs, u[picked])
-                for (_, mode), u in zip(self._modes, imposed, strict=True)
-            )
-            own = [torch.addcmul(mean, granted, std).amin(-1) / s for (mean, std), s in zip(found, scale, strict=True)]
+            batches, granted = zip(self._batches, imposed, scales, strict=True), optimism[picked]
+            own = self._by_mode(batch.least(unit, u[:, picked], granted, size) for batch, u, size in batches)
             joint = [(joint_excess(torch.stack(own, -1)[:, modes], beta), beta) for modes, beta in self._crowds]
             return own + [additive(*pair) if self._context.design_problem.discrete else pair[0] for pair in joint]
 
@@ -216,7 +207,7 @@ class GlobalSearch:
             closure = self._context.design_problem.closure(partial(margins, imposed, optimism[rows]), optimism[rows])
             solutions, next_best = self._minimized(closure, screen.designs[rows], whole)
             runners_up = runners_up + self._screened(next_best) if len(next_best) else runners_up
-            moved = self._screened(solutions.x, None if whole else [u[:, -1] for u in imposed])
+            moved = self._screened(solutions.x, None if whole else screen[rows].critical)
             screen = (screen + moved)[torch.arange(count).index_put((rows,), count + torch.arange(len(rows)))]
             yield screen + runners_up
             met = (moved.mean + optimism[rows, None] * moved.std) / moved.slope
@@ -229,7 +220,19 @@ class GlobalSearch:
             if not again.any():
                 return
             rows = rows[again]
-            imposed = [torch.cat([old, u[:, None]], 1)[again] for old, u in zip(imposed, moved.critical, strict=True)]
+            imposed = [torch.cat(pair, 2)[:, again] for pair in zip(imposed, self._by_batch(moved), strict=True)]
+
+    def _by_batch(self, screen: DesignScreen) -> list[Tensor]:
+        """Its critical points (g, b, 1, k) for each batch of modes."""
+        return [torch.stack([screen.critical[j] for j in batch.places])[:, :, None] for batch in self._batches]
+
+    def _by_mode(self, batches: Iterable[Iterable[Tensor]]) -> list[Tensor]:
+        found = {
+            j: own
+            for batch, all_own in zip(self._batches, batches, strict=True)
+            for j, own in zip(batch.places, all_own, strict=True)
+        }
+        return [found[j] for j in range(len(found))]
 
     def _minimized(self, closure: Closure, starts: Tensor, whole: bool) -> tuple[Solutions, Tensor]:
         """A solution for each start; and where entries are picked, the designs that come next."""
@@ -246,12 +249,15 @@ class GlobalSearch:
 
     def _screened(self, designs: Tensor, starts: Sequence[Tensor | None] | None = None) -> DesignScreen:
         """`starts` has a guess at each mode's critical points."""
-        critical, columns, memory = [], [], self._memory
-        for (i, mode), start in zip(self._modes, starts or [None] * len(self._modes), strict=True):
-            u, slope = critical_point(self._functions, mode, designs, memory.radii[i], memory.directions[i], start)
-            critical.append(u)
-            columns.append(torch.stack([*moments(self._functions, mode, designs, u), slope]))
-        design, (mean, std, slope) = self._context.design_problem, torch.stack(columns, -1)
+        points, columns, memory = [], [], self._memory
+        for batch in self._batches:
+            owners, guesses = self._owners[batch.places], [starts[j] if starts else None for j in batch.places]
+            known = [memory.directions[i] for i in owners.tolist()]
+            u, slope = batch.critical_points(designs, memory.radii[owners], known, guesses)
+            points.append(u)
+            columns.append(torch.stack([*batch.moments(designs[None], u), slope], 1))
+        design, critical = self._context.design_problem, self._by_mode(points)
+        mean, std, slope = torch.stack(self._by_mode(columns), -1)
         for modes, beta in self._crowds:  # each mode must leave room for the others
             own = (mean / slope)[:, modes]
             mean[:, modes] -= (own.amin(-1) - joint_excess(own, beta))[:, None] * slope[:, modes]

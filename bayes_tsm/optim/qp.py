@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import lsq_linear, nnls
 from torch import Tensor
 
-from bayes_tsm.numerics import DTYPE, tensor
+from bayes_tsm.numerics import Array
 
 ELASTIC_PENALTY = 1e3  # far above any true multiplier of a problem scaled to unit gradients
 _CURVATURES = (1e-5, 1e9)  # of the scaled Hessian; beyond them its root loses all digits
@@ -27,33 +27,39 @@ def solve_elastic_qp(
     Shapes: hessian (b, n, n), positive definite; gradient, lower, upper (b, n); values (b, m);
     jacobian (b, m, n). Returns the steps (b, n) and the multipliers (b, m).
     """
+    parts = (part.numpy() for part in (hessian, gradient, values, jacobian, lower, upper))
+    with np.errstate(all="ignore"):
+        steps, multipliers = _solved(*parts)
+    return torch.from_numpy(steps), torch.from_numpy(multipliers)
+
+
+def _solved(
+    hessian: Array, gradient: Array, values: Array, jacobian: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
     batch, m, n = jacobian.shape
-    root = torch.zeros(batch, n + m, n + m, dtype=DTYPE)  # root root' is the inverse Hessian in (p, t)
-    eigenvalues, vectors = torch.linalg.eigh(hessian)
-    root[:, :n, :n] = vectors * eigenvalues.clamp(*_CURVATURES).rsqrt()[:, None]
-    root[:, n:, n:] = torch.eye(m, dtype=DTYPE) / ELASTIC_PENALTY**0.5
-    linear = torch.cat([gradient, gradient.new_full((batch, m), ELASTIC_PENALTY)], -1)
-    unconstrained = -root @ (root.mT @ linear[..., None])
+    eigenvalues, vectors = np.linalg.eigh(hessian)
+    root = vectors / np.sqrt(eigenvalues.clip(*_CURVATURES))[:, None]  # root root' is the inverse Hessian
+    # In the coordinates that it whitens, about the unconstrained optimum, with the slacks last.
+    normals, slack = np.zeros((batch, 2 * (m + n), n + m + 1)), np.eye(m) / ELASTIC_PENALTY**0.5
+    normals[..., :n] = np.concatenate([jacobian @ root, root, np.zeros_like(jacobian), -root], 1)
+    normals[:, :m, n:-1] = normals[:, m + n : -n, n:-1] = slack
+    unconstrained = -(root @ (root.swapaxes(1, 2) @ gradient[..., None]))  # its slacks are -1
+    free, reached = unconstrained[..., 0], values + (jacobian @ unconstrained)[..., 0]
+    lengths = np.sqrt(np.einsum("bij,bij->bi", normals, normals))
+    distances = np.concatenate([1 - reached, lower - free, np.ones_like(values), free - upper], -1) / lengths
+    scale = np.maximum(distances.max(-1, keepdims=True), 1e-12)
+    system = normals / lengths[..., None]
+    system[..., -1] = np.maximum(distances / scale, -_FAR)
 
-    identity = torch.eye(n + m, dtype=DTYPE).expand(batch, -1, -1)
-    rows = torch.cat([torch.cat([jacobian, identity[:, n:, n:]], -1), identity, -identity[:, :n]], 1)
-    limits = torch.cat([-values, lower, torch.zeros_like(values), -upper], -1)
-    normals = rows @ root
-    lengths = normals.norm(dim=-1)
-    distances = (limits - (rows @ unconstrained)[..., 0]) / lengths
-    scale = distances.amax(-1, keepdim=True).clamp(min=1e-12)
-    system = torch.cat([normals / lengths[..., None], (distances / scale).clamp(min=-_FAR)[..., None]], -1).mT
-
-    weights = tensor(np.stack([_nearest_to_last_axis(matrix) for matrix in system.numpy()]))
-    residual = 1 - (system[:, -1] * weights).sum(-1, keepdim=True)
-    multipliers = scale * weights / residual.clamp(min=1e-14) / lengths
-    step = (unconstrained + root @ (normals.mT @ multipliers[..., None]))[:, :n, 0]
+    weights = np.stack([_nearest_to_last_axis(matrix.T) for matrix in system])
+    residual = 1 - (system[..., -1] * weights).sum(-1, keepdims=True)
+    multipliers = scale * weights / np.maximum(residual, 1e-14) / lengths
+    step = free + (root @ (multipliers[:, None] @ normals[..., :n]).swapaxes(1, 2))[..., 0]
     at_lower, at_upper = multipliers[:, m : m + n] > 0, multipliers[:, -n:] > 0
-    step = torch.where(at_lower, lower, torch.where(at_upper, upper, step.clamp(lower, upper)))
-    return step, multipliers[:, :m]
+    return np.where(at_lower, lower, np.where(at_upper, upper, step.clip(lower, upper))), multipliers[:, :m]
 
 
-def _nearest_to_last_axis(matrix: np.ndarray) -> np.ndarray:
+def _nearest_to_last_axis(matrix: Array) -> Array:
     """The w >= 0 that brings matrix w nearest to (0, ..., 0, 1)."""
     last = np.zeros(len(matrix))
     last[-1] = 1

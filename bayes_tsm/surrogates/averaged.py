@@ -94,7 +94,7 @@ def _members(
     """The leader with no weight, then draws of the length scales for each plausible hypothesis."""
     noisy, warp = ranked[0].texture == "noisy", ranked[0].warp  # an interpolant's errors would be the noise itself
     hypotheses = [replace(h, warp=warp) for h in ranked if not noisy or h.texture == "noisy"]
-    scores = space.log_posteriors(x, margins, hypotheses, warp[None])[:, 0]
+    scores = tensor([h.under_best_warp for h in hypotheses])
     top = (scores / _TEMPERATURE).softmax(0).topk(min(_MAX_RIVALS, len(scores)))
     weighted = zip(top.indices.tolist(), top.values.tolist(), strict=True)
     plausible = [(hypotheses[index], weight) for index, weight in weighted if weight > _LEAST_WEIGHT]

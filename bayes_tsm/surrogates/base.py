@@ -19,7 +19,7 @@ from bayes_tsm.errors import ProblemError
 from bayes_tsm.numerics import TINY, tensor
 
 _DENSE_POINTS = 1024  # a joint covariance of more stays lazy
-_CACHE_FLOATS, _LEAST_ROWS = 2**17, 64  # a chunk fills 1 MB, unless that would leave too few rows to pay for a call
+_CACHE_FLOATS, _LEAST_ROWS = 2**16, 64  # a chunk fills 0.5 MB, unless that would leave too few rows to pay for a call
 _RESOLVED = 1e-12  # of a variance; what conditioning leaves of it is no less
 _JITTERS = (0.0, 1e-9, 1e-6, 1e-3)  # of a row's largest covariance
 

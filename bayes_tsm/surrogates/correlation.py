@@ -10,8 +10,10 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from bayes_tsm.numerics import TINY
+from bayes_tsm.numerics import TINY, tensor
 from bayes_tsm.surrogates.kernel import CURVATURE, distances, matern, roots, stretched
+
+_LARGE_MATRIX = 2**13  # entries; from there on one process at a time stays in the cache, and all together do not
 
 
 class Correlation(Protocol):
@@ -22,8 +24,8 @@ class Correlation(Protocol):
     def to_training(self, z: Tensor) -> Tensor:
         """(b, m, d) -> (b, m, n)."""
 
-    def between(self, z1: Tensor, z2: Tensor) -> Tensor:
-        """(b, ..., m1, d) and (b, ..., m2, d) -> (b, ..., m1, m2)."""
+    def summed(self, z1: Tensor, z2: Tensor, amplitudes: Tensor) -> Tensor:
+        """(b, ..., m1, d) and (b, ..., m2, d) -> (..., m1, m2): over the processes, with their amplitudes (b,)."""
 
     def diagonal(self, z: Tensor) -> Tensor | float:
         """(b, m, d) -> (b, m)."""
@@ -48,10 +50,10 @@ class KernelCorrelation:
         return self._kernel(self._stretched(z1), self._stretched(z2)).to_dense()
 
     def to_training(self, z: Tensor) -> Tensor:
-        return self.between(z, self._z)
+        return self._covariance(z, self._z) / self.amplitude
 
-    def between(self, z1: Tensor, z2: Tensor) -> Tensor:
-        return self._covariance(z1, z2) / self.amplitude
+    def summed(self, z1: Tensor, z2: Tensor, amplitudes: Tensor) -> Tensor:
+        return torch.tensordot(amplitudes / self.amplitude, self._covariance(z1, z2), 1)
 
     def diagonal(self, z: Tensor) -> Tensor:
         return self._kernel(self._stretched(z), diag=True) / self.amplitude
@@ -89,9 +91,18 @@ class MaternCorrelation:
         constant, factors, curvature = self._first
         return matern(roots(torch.addmm(constant, torch.cat([z, z * z], -1), factors)), curvature)
 
-    def between(self, z1: Tensor, z2: Tensor) -> Tensor:
+    def summed(self, z1: Tensor, z2: Tensor, amplitudes: Tensor) -> Tensor:
         first, second = (stretched(z, _for_points(self.lengthscale, z)) for z in (z1, z2))
-        return matern(distances(first, second), self.curvature)
+        if first[0, ..., 0].numel() * second.shape[-2] < _LARGE_MATRIX:
+            return torch.tensordot(amplitudes, matern(distances(first, second), self.curvature), 1)
+        members = zip(
+            first, second, tensor(self.curvature).expand(len(first)).tolist(), amplitudes.tolist(), strict=True
+        )
+        total = first.new_zeros(())
+        for a, b, curvature, amplitude in members:
+            if amplitude:
+                total = total.add(matern(distances(a, b), curvature), alpha=amplitude)
+        return total
 
     def diagonal(self, z: Tensor) -> float:
         return 1.0

@@ -18,6 +18,7 @@ from bayes_tsm.surrogates.kriging import PCKriging, optimal_fit
 from bayes_tsm.surrogates.members import Members
 from bayes_tsm.surrogates.model import made_from
 from bayes_tsm.surrogates.scaling import Warp, input_scales
+from bayes_tsm.surrogates.stepwise import sparse_trends
 from bayes_tsm.surrogates.universal import NUGGET, UniversalKriging
 
 _MAX_DEGREE = 5  # of a trend, as in the paper
@@ -47,7 +48,14 @@ class Hypothesis:
     theta: Tensor  # (d + 1,): ln(lengthscale), then ln(nugget), which counts only if it is noisy
     precision: Tensor  # (d + 1, d + 1)
     log_posterior: float = 0.0
+    under_best_warp: float = 0.0  # its log posterior with the warp of the best hypothesis
+    is_exact: bool = False  # the trend alone reproduced the data
     points: int = 0  # that it was fitted to
+
+    @property
+    def form(self) -> tuple[int, str, str]:
+        """What tells it from the others of one fit."""
+        return self.scale, self.kind, self.texture
 
 
 class HypothesisSpace:
@@ -72,27 +80,29 @@ class HypothesisSpace:
             return self._fresh(x, warps[0])[:1]
         if previous and max(len(h.terms) for h in previous) + 2 > len(x):
             previous = []
-        if previous and self.is_exact(x, margins, previous[0]):
+        if previous and previous[0].is_exact and self.is_exact(x, margins, previous[0]):
             return previous
-        known = {(h.scale, h.kind, h.texture): h for h in previous}
+        known = {h.form: h for h in previous}
         hypotheses = [
             h if old is None else replace(old, terms=old.terms if h.kind == "sparse" else h.terms)
             for h in self._fresh(x, warps[0])
-            for old in [known.get((h.scale, h.kind, h.texture))]
+            for old in [known.get(h.form)]
         ]
         if (
             previous
             and is_ample(x)
             and int(_RETRIES * math.log2(len(x))) == int(_RETRIES * math.log2(previous[0].points or 1))
         ):
-            hypotheses = [h for h in hypotheses if (h.scale, h.kind, h.texture) in known]
+            hypotheses = [h for h in hypotheses if h.form in known]
         for _ in range(1 if previous else 2):
-            hypotheses = self._rewarped(x, margins, hypotheses, warps)
+            system = self.system(x, margins, hypotheses)
+            factors = dict(zip((h.form for h in hypotheses), system.cholesky, strict=True))
+            hypotheses = self._rewarped(system, margins, hypotheses, warps)
             hypotheses = self._contenders(hypotheses) if previous and len(x) > _MANY_POINTS else hypotheses
-            leader = max(hypotheses, key=lambda h: h.log_posterior)
-            hypotheses = self._with_terms(x, margins, hypotheses, leader, warps[0], bool(previous))
+            hypotheses = self._with_terms(x, margins, hypotheses, factors, warps[0], bool(previous))
             hypotheses = self._with_lengthscales(x, margins, hypotheses, _WARM_STEPS if previous else _NEWTON_STEPS)
-        return sorted(self._rewarped(x, margins, hypotheses, warps), key=lambda h: -h.log_posterior)
+        hypotheses = self._rewarped(self.system(x, margins, hypotheses), margins, hypotheses, warps)
+        return sorted(hypotheses, key=lambda h: -h.log_posterior)
 
     def _fresh(self, x: Tensor, identity: Warp) -> list[Hypothesis]:
         fresh, precision = [], torch.diag(self.prior.std**-2)
@@ -131,9 +141,11 @@ class HypothesisSpace:
         ]
 
     def regression(self, x: Tensor, hypotheses: list[Hypothesis]) -> tuple[Tensor, Tensor]:
-        """Each hypothesis's scaled points (b, n, d) and regressors (b, n, p), in the union of their terms."""
-        (z, pools), union, rows = self._evaluated(x), _union(hypotheses), torch.tensor([h.scale for h in hypotheses])
-        return z[rows], pools.index_select(-1, torch.tensor(union))[rows] * _used(hypotheses, union)[:, None]
+        """Each hypothesis's scaled points (b, n, d) and regressors (b, n, p), which end in zeros where it has fewer."""
+        (z, pools), rows = self._evaluated(x), torch.tensor([h.scale for h in hypotheses])
+        most = max(len(h.terms) for h in hypotheses)
+        terms = torch.from_numpy(np.array([(0, *h.terms, *[-1] * (most - len(h.terms))) for h in hypotheses]))
+        return z[rows], (pools.mT[rows[:, None], terms] * (terms >= 0)[..., None]).mT
 
     def _evaluated(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """For each scale, the points (s, n, d) and all candidate terms there (s, n, P). A fit asks many times."""
@@ -159,9 +171,11 @@ class HypothesisSpace:
         y = _warped(margins, hypotheses)
         return roughness(hypotheses).system(z, y, regressors, torch.stack([h.theta for h in hypotheses]))
 
-    def log_posteriors(self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis], warps: Warp) -> Tensor:
+    def _log_posteriors(
+        self, system: UniversalKriging, margins: Tensor, hypotheses: list[Hypothesis], warps: Warp
+    ) -> Tensor:
         """(b, w), with the length scales integrated out by Laplace's method."""
-        likelihood = evidence.warp_evidence(self.system(x, margins, hypotheses), margins, warps)
+        likelihood = evidence.warp_evidence(system, margins, warps)
         theta, precision = torch.stack([h.theta for h in hypotheses]), torch.stack([h.precision for h in hypotheses])
         forms = [
             (evidence.log_prior_of(self._costs[list(h.terms)]) if h.kind == "sparse" else 0.0)
@@ -173,48 +187,59 @@ class HypothesisSpace:
 
     def is_exact(self, x: Tensor, margins: Tensor, hypothesis: Hypothesis) -> bool:
         """The trend alone reproduces the data, so there is nothing to refit."""
-        system = self.system(x, margins, [hypothesis])
-        return bool(hypothesis.terms) and bool(
-            system.residual_squares <= evidence.EXACT * system.whitened_y.square().sum()
-        )
+        return bool(hypothesis.terms) and bool(_are_exact(self.system(x, margins, [hypothesis])))
 
-    def _rewarped(self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis], warps: Warp) -> list[Hypothesis]:
-        scores = self.log_posteriors(x, margins, hypotheses, warps)
+    def _rewarped(
+        self, system: UniversalKriging, margins: Tensor, hypotheses: list[Hypothesis], warps: Warp
+    ) -> list[Hypothesis]:
+        scores = self._log_posteriors(system, margins, hypotheses, warps)
         scores[:, 1:] -= _WARP_COST
         best, choice = scores.max(-1)
+        columns = (own.tolist() for own in (choice, best, scores[:, choice[best.argmax()]], _are_exact(system)))
         return [
-            replace(h, warp=warps[index], log_posterior=score, points=len(x))
-            for h, index, score in zip(hypotheses, choice.tolist(), best.tolist(), strict=True)
+            replace(
+                h, warp=warps[index], log_posterior=score, under_best_warp=shared, is_exact=exact, points=len(margins)
+            )
+            for h, index, score, shared, exact in zip(hypotheses, *columns, strict=True)
         ]
 
     def _with_terms(
-        self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis], leader: Hypothesis, identity: Warp, warm: bool
+        self,
+        x: Tensor,
+        margins: Tensor,
+        hypotheses: list[Hypothesis],
+        factors: dict[tuple[int, str, str], Tensor],
+        identity: Warp,
+        warm: bool,
     ) -> list[Hypothesis]:
-        """Each sparse trend is searched anew. On one input scale, the textures behind the best take over its terms."""
+        """Each sparse trend is searched anew. On one input scale, the textures behind the best take over its terms.
+
+        `factors` has the Cholesky factor (n, n) of each form's correlation.
+        """
         found: dict[int, Hypothesis] = {}
-        for h in sorted((h for h in hypotheses if h.kind == "sparse"), key=lambda h: -h.log_posterior):
+        ranked = sorted(hypotheses, key=lambda h: -h.log_posterior)
+        for h in (h for h in ranked if h.kind == "sparse"):
             twin = next((other for other in found.values() if other.scale == h.scale), None)
             if twin is None or not warm or h.texture == "smooth":
-                found[id(h)] = self._resparsified(
-                    x, margins, h, self._evaluated(x)[1][h.scale], [identity, h.warp, leader.warp]
-                )
+                found[id(h)] = self._resparsified(x, margins, h, factors[h.form], [identity, h.warp, ranked[0].warp])
             else:
                 found[id(h)] = replace(h, terms=twin.terms, warp=twin.warp)
         return [found.get(id(h), h) for h in hypotheses]
 
-    def _resparsified(self, x: Tensor, margins: Tensor, old: Hypothesis, pool: Tensor, warps: list[Warp]) -> Hypothesis:
-        system = self.system(x, margins, [replace(old, terms=())])
-        columns = system.whiten(pool[None])[0]
-        options: list[tuple[float, tuple[int, ...], Warp]] = []
-        for warp in {(float(w.pole), float(w.width)): w for w in warps}.values():
-            y = system.whiten(warp(margins)[None, :, None])[0, :, 0]
-            terms, score = evidence.sparse_trend(
-                columns, y, self._costs, [list(old.terms), list(range(1, self.dimension + 1))]
-            )
-            jacobian = float(warp.log_slope(margins).sum()) * (len(x) - 1) / len(x)
-            options.append((score + jacobian - _WARP_COST * bool(options), tuple(terms), warp))
-        _, best_terms, best_warp = max(options, key=lambda option: option[0])
-        return replace(old, terms=best_terms, warp=best_warp)
+    def _resparsified(
+        self, x: Tensor, margins: Tensor, old: Hypothesis, factor: Tensor, warps: list[Warp]
+    ) -> Hypothesis:
+        """With the best of the trends that `warps` lead to. The first of those is the identity."""
+        warps = list({(float(w.pole), float(w.width)): w for w in warps}.values())
+        stacked = _stacked(warps)
+        columns, y = (
+            torch.linalg.solve_triangular(factor, own, upper=False).numpy()
+            for own in (self._evaluated(x)[1][old.scale], stacked(margins).T)
+        )
+        found = sparse_trends(columns, y, self._costs, [old.terms, tuple(range(1, self.dimension + 1))])
+        scores = stacked.log_slope(margins).sum(-1).numpy() * (len(x) - 1) / len(x) + [score for _, score in found]
+        scores[1:] -= _WARP_COST
+        return replace(old, terms=found[scores.argmax()][0], warp=warps[scores.argmax()])
 
     def _with_lengthscales(
         self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis], steps: int
@@ -235,10 +260,17 @@ def is_ample(x: Tensor) -> bool:
     return len(x) >= max(_AMPLE_POINTS, _AMPLE_PER_INPUT * x.shape[-1])
 
 
+def _are_exact(system: UniversalKriging) -> Tensor:
+    return system.residual_squares <= evidence.EXACT * system.whitened_y.square().sum((-2, -1))
+
+
+def _stacked(warps: list[Warp]) -> Warp:
+    """It takes margins (n,) to (b, n)."""
+    return Warp(torch.stack([w.pole for w in warps])[:, None], torch.stack([w.width for w in warps])[:, None])
+
+
 def _warped(margins: Tensor, hypotheses: list[Hypothesis]) -> Tensor:
-    """(b, n)."""
-    poles, widths = torch.stack([h.warp.pole for h in hypotheses]), torch.stack([h.warp.width for h in hypotheses])
-    return Warp(poles[:, None], widths[:, None])(margins)
+    return _stacked([h.warp for h in hypotheses])(margins)
 
 
 def _union(hypotheses: list[Hypothesis]) -> list[int]:

@@ -124,10 +124,19 @@ class Mixture(Surrogate):
         return mean, variance
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        is_square, amplitudes = x1 is x2, self.weights * self._variances
         x1, x2 = (self._checked(x).reshape(*[1] * (max(x1.ndim, x2.ndim) - x.ndim), *x.shape) for x in (x1, x2))
-        covariances, means1, means2 = self.predictor.joint(*self.regression(x1), *self.regression(x2))
-        errors = self._errors(means1, x1)[..., None] * self._errors(means2, x2)[..., None, :]
-        return torch.tensordot(self.weights, covariances + errors, 1)
+        z1, first = self._factors(x1)
+        z2, second = (z1, first) if is_square else self._factors(x2)
+        sizes = torch.cat([self.weights[:, None], amplitudes[:, None] * self.predictor.signs[1:]], -1).flatten()
+        return self.system.correlation.summed(z1, z2, amplitudes) + (first * sizes) @ second.mT
+
+    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """At x (..., m, d): each member's scaled points, and (..., m, b (1 + n + p)): its error, then its factors."""
+        z, regressors = self.regression(x)
+        factors = self.predictor.factors_at(z, regressors)
+        joined = torch.cat([self._errors(factors[..., 0], x)[..., None], factors[..., 1:]], -1)
+        return z, joined.movedim(0, -2).flatten(-2)
 
     def noise_variance(self, x: Tensor) -> Tensor:
         return tensor(self.parts.noise).mean().expand(x.shape[:-1])

@@ -47,11 +47,6 @@ class Predictor:
         relative = (factors * factors) @ self.signs + self.correlation.diagonal(z)
         return factors[..., 0], self.variance[:, None] * relative.clamp(min=LEAST_VARIANCE)
 
-    def joint(self, z1: Tensor, regressors1: Tensor, z2: Tensor, regressors2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The covariance (b, ..., m1, m2) between z1 (b, ..., m1, d) and z2 (b, ..., m2, d), and the means at each."""
-        first, second = (
-            self._factors(z.flatten(1, -2), regressors.flatten(1, -2)).unflatten(1, z.shape[1:-1])
-            for z, regressors in ((z1, regressors1), (z2, regressors2))
-        )
-        relative = self.correlation.between(z1, z2) + (first * self.signs) @ second.mT
-        return self.variance.reshape(-1, *[1] * (relative.ndim - 1)) * relative, first[..., 0], second[..., 0]
+    def factors_at(self, z: Tensor, regressors: Tensor) -> Tensor:
+        """(b, ..., m, 1 + n + p) at z (b, ..., m, d)."""
+        return self._factors(z.flatten(1, -2), regressors.flatten(1, -2)).unflatten(1, z.shape[1:-1])

@@ -40,6 +40,7 @@ _SPARE_POINTS = 3  # of the first design beyond its inputs: the constant, and tw
 _FIRST_ATTEMPTS = 3  # batches; those after the first replace failed calls
 _LEAST_SPAN = 0.2  # of an input's range; earlier runs that vary it less say little about it
 _NEWS = 0.2  # an error, in beta, that may move the optimum to another basin
+_FORESEEN = 2.0  # standard deviations of the prediction; the last search has allowed for an error within them
 _NOISE_REACH = 3.0  # standard deviations of the noise; an error within them is none of the surrogate's
 # A round has one in so many of the calls so far. Noise averages out wherever they fall, while each label of a boundary
 # tells where to ask next.
@@ -213,9 +214,9 @@ class Learner:
         # An audit draws for the parts of a frozen fit, and a refit since may have done away with one.
         reasons = [(query, row) for query, row in batch.reasons if query.part in errors]
         for query, row in reasons:
-            error, noise = (float(values[row]) for values in (errors[query.part].values, errors[query.part].noise))
+            error, variance, noise = (float(values[row]) for values in vars(errors[query.part]).values())
             unexplained = max(abs(error) - _NOISE_REACH * noise**0.5, 0.0) / query.slope
-            mispredicted |= unexplained > _NEWS
+            mispredicted |= unexplained > _NEWS and abs(error) > _FORESEEN * variance**0.5
             if query.checks_design and not (math.isnan(error) and results[state.model_of(query)].failed[row]):
                 checks[query.part] = Check(query.design, 0.0 if math.isnan(error) else unexplained)
         probed = {(state.model_of(query), query.probe): query.design for query in batch.probes}

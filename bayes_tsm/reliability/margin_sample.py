@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.special import log_ndtr
 from torch import Tensor
 
 from bayes_tsm.numerics import MANY_INPUTS, TINY, beta_of, normal_pdf, pf_of, tensor
@@ -27,6 +28,7 @@ _LEAST_POINTS = 20  # effective points beyond the dimension, for a mean that is 
 _POWERS = (1.0, 0.7, 0.5, 0.3, 0.15)  # of the weights, in the order of growing bias
 _NEAREST_PART = 8  # one in so many points, those nearest a quantile, stand for it
 _KERNEL_REACH = 2.5  # standard deviations of their Gaussian weights, where they have all but faded
+_EFFICIENT = 0.75  # of the best; the defensive points take an eighth, and the rest allows a centre to be 0.4 off
 _SLOPE_STEP = 0.25  # in beta, to each side; long enough that sampling noise does not show in the slope
 
 
@@ -80,6 +82,17 @@ class MarginSample:
         terms = self.weight * (self.value < level)
         return float(terms.sum()), float(terms.std() * math.sqrt(len(terms)))
 
+    def is_efficient(self, beta: float) -> bool:
+        """Whether the tail beyond that quantile has nearly as many effective points as a plane's best density gives:
+
+            (sum w)^2 / sum w^2 = n Phi(-beta)^2 / (exp(beta^2) Phi(-2 beta))
+
+        A centre that is off, or a region that has none, shows as a few heavy weights.
+        """
+        weight = self.weight[self.value <= self.quantile(beta)]
+        best = math.exp(2 * log_ndtr(-beta) - beta**2 - log_ndtr(-2 * beta))
+        return bool(weight.sum().square() > _EFFICIENT * best * len(self.value) * weight.square().sum())
+
     def beta(self, level: float = 0.0) -> tuple[float, float]:
         """The index of P[margin < level] and its standard error; infinite where the sample has one side only."""
         pf, error = self.probability(level)
@@ -102,15 +115,21 @@ def representatives(u: Tensor, mass: Tensor, count: int) -> Tensor:
 
 
 def adapted(
-    margin: Margin, proposal: Proposal, base: BaseSamples, level_of: Callable[[MarginSample], float], reach: float
+    margin: Margin,
+    proposal: Proposal,
+    base: BaseSamples,
+    level_of: Callable[[MarginSample], float],
+    reach: float,
+    first: MarginSample | None = None,
 ) -> Proposal:
     """Move `proposal` onto {margin <= level} by the cross-entropy method (Rubinstein and Kroese, 2004).
 
-    While too few points reach the level, the lowest ones lead the way. No centre goes beyond |u| = `reach`.
+    While too few points reach the level, the lowest ones lead the way. No centre goes beyond |u| = `reach`. `first` is
+    the sample of `proposal`, if that is known.
     """
     base = base.first(ADAPTATION_POINTS)
-    for _ in range(_MAX_ROUNDS):
-        tail = MarginSample.of(margin, proposal, base)
+    for step in range(_MAX_ROUNDS):
+        tail = MarginSample.of(margin, proposal, base) if step or first is None else first
         level, on_the_way = level_of(tail), tail.unweighted_quantile(_ELITE_SHARE)
         elite = tail.value <= max(level, on_the_way)
         if on_the_way > level and elite.double().mean() > _PLATEAU_SHARE and (tail.value < on_the_way).any():

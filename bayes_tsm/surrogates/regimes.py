@@ -32,6 +32,7 @@ class Step:
     cost: float  # likewise: roughly what a boundary between the labels takes back
 
 
+@torch.inference_mode()
 def step_labels(x: Tensor, margins: Tensor, bounds: Tensor) -> Step | None:
     """The step that best explains margins (n,) at x (n, d).
 

@@ -53,28 +53,30 @@ def _independent(x: Array, start: Terms, floor: Array) -> tuple[list[int], Array
 def _grown(x: Array, responses: Array, costs: Array, starts: list[Terms], limit: int) -> list[list[int]]:
     """From each start in turn, for each of the responses (w, n), with the candidates x (p, n)."""
     (count, n), own_lengths = responses.shape, np.einsum("ij,ij->i", x, x)
-    floor, y = _SPANNED * own_lengths + _ZERO_COLUMN * own_lengths.max(), np.tile(responses, (len(starts), 1))
+    floor, y = _SPANNED * own_lengths + _ZERO_COLUMN * own_lengths.max() + TINY, np.tile(responses, (len(starts), 1))
     basis, lengths, chosen = np.zeros((len(y), limit + 1, n)), np.empty((len(y), len(x))), list[list[int]]()
     for start in starts:
         (terms, orthonormal), own = _independent(x, start, floor), slice(len(chosen), len(chosen) + count)
-        basis[own, : len(terms)], lengths[own] = orthonormal, own_lengths - np.square(orthonormal @ x.T).sum(0)
+        basis[own, : len(terms)], lengths[own] = orthonormal, own_lengths - floor - np.square(orthonormal @ x.T).sum(0)
         chosen += [terms.copy() for _ in range(count)]
     rows, size = np.arange(len(y)), np.array([len(terms) for terms in chosen])
     residual, exact = _across(y, basis[:, : size.max()]), EXACT * np.einsum("ij,ij->i", y, y)
     correlation, best_size = residual @ x.T, np.repeat([len(start) for start in starts], count)
     profit, best_profit, going = np.zeros(len(y)), np.zeros(len(y)), np.ones(len(y), dtype=bool)
+    blocks = np.diff(costs, prepend=np.nan).nonzero()[0]
     while True:
         squares = np.einsum("ij,ij->i", residual, residual)
         going &= (size < np.minimum(limit, best_size + _LOOK_AHEAD)) & (squares > exact)
         if not going.any():
             return chosen
-        lengths[spent := lengths <= floor] = -np.inf
-        gain = correlation * correlation / (lengths * -np.maximum(squares, TINY)[:, None])
-        gain = np.log1p(np.maximum(gain, 1e-15 - 1)) * (-0.5 * (n - 2 - size))[:, None] - costs
-        gain[spent] = -np.inf
-        term = gain.argmax(-1)
-        going &= ~spent[rows, term]
-        profit += gain[rows, term] + np.log(size + 1)
+        # Among terms of one cost the best is that which explains most. A spanned one explains less than nothing.
+        explained = np.square(correlation) / lengths
+        most = np.maximum.reduceat(explained, blocks, -1)
+        shares = (most / np.maximum(squares, TINY)[:, None]).clip(0, 1 - 1e-15)
+        gains = np.where(most > 0, np.log1p(-shares) * (-0.5 * (n - 2 - size))[:, None] - costs[blocks], -np.inf)
+        best = most[rows, gains.argmax(-1)]
+        term, going = (explained == best[:, None]).argmax(-1), going & (best > 0)
+        profit += gains.max(-1) + np.log(size + 1)
         best_size, best_profit = np.where(profit > best_profit, size + 1, best_size), np.maximum(profit, best_profit)
         known = basis[:, : size.max()]
         direction = _across(_across(x[term], known), known)  # twice is enough for orthogonality to rounding

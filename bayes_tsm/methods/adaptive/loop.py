@@ -69,7 +69,7 @@ class AdaptiveLoop:
             state, candidate = self._refine(state, state.incumbent, thorough=False)
             if state.context.design_problem.discrete and not candidate.trial.feasible:
                 state, candidate = replace(state, incumbent=None), None  # a few exchanges prove nothing
-        if state.may_call and (candidate is None or not candidate.queries):
+        if state.may_call and (candidate is None or (not candidate.queries and state.searched)):
             state, candidate, rivals = self._search(state, candidate, whole=False)
         if not state.may_call or (candidate is not None and not candidate.queries and not state.searched):
             state, candidate, rivals = self._search(state, candidate, whole=True)  # no design is accepted on less

@@ -51,7 +51,9 @@ class DefaultQueryRule:
     ) -> list[Query]:
         closest = _closest(indices, learner)
         # A rough response takes many calls to narrow, which are wasted if another mechanism then moves the design.
-        early = _probes(closest, learner, _is_known_early) or narrowing()
+        early = _probes(closest, learner, _is_known_early)
+        probed = {learner.model_of(query) for query in early}
+        early += [query for query in narrowing() if learner.model_of(query) not in probed]
         return early or self._unchecked(indices, learner, closest) or _probes(closest, learner, lambda *_: True)
 
     def widest(

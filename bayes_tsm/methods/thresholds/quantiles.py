@@ -42,7 +42,8 @@ class QuantileEstimator:
     """Importance sampling with common Sobol points.
 
     A proposal is kept while the design stays near the one it was fitted for, so that the estimates are smooth
-    there and a tolerance far below their sampling error can be met. `proposals` are those to start from.
+    there and a tolerance far below their sampling error can be met; and further away, while it stays efficient.
+    `proposals` are those to start from.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class QuantileEstimator:
             self.proposals[event.name] = known
         self._points: dict[tuple[Event, int], tuple[Tensor, Tensor]] = {}
         self._fitted_at: dict[Event, Tensor] = {}
+        self._roughs: dict[Event, tuple[Tensor, MarginSample]] = {}  # the latest, with its design
         self._linearized: tuple[Tensor, Tensor, Tensor] | None = None
         self._latest: tuple[Tensor, Quantiles] | None = None
 
@@ -74,18 +76,25 @@ class QuantileEstimator:
 
     def tail(self, event: Event, unit: Tensor, precise: bool = True) -> MarginSample:
         margin, target, base = partial(self.functions.margin, event, unit), event.target, self.base[event]
+        rough = self._rough(event, unit, margin)
         if event not in self._fitted_at or (unit - self._fitted_at[event]).abs().max() > _REFIT_DISTANCE:
-            proposal = self.proposals[event.name]
-            self.proposals[event.name] = adapted(
-                margin, proposal, base, lambda tail: tail.quantile(target), target + _REACH
-            )
-            self._fitted_at[event] = unit
-            self._points = {key: points for key, points in self._points.items() if key[0] is not event}
-        rough = self._sample(event, margin, ADAPTATION_POINTS)
+            proposal, self._fitted_at[event] = self.proposals[event.name], unit
+            if not (len(proposal.centres) and rough.is_efficient(target)):
+                self.proposals[event.name] = adapted(
+                    margin, proposal, base, lambda tail: tail.quantile(target), target + _REACH, rough
+                )
+                self._points = {key: points for key, points in self._points.items() if key[0] is not event}
+                del self._roughs[event]
+                rough = self._rough(event, unit, margin)
         # More digits matter only near the target.
         if precise and len(base.choice) > ADAPTATION_POINTS and abs(rough.quantile(target)) < rough.slope(target):
             return self._sample(event, margin, len(base.choice), rough)
         return rough
+
+    def _rough(self, event: Event, unit: Tensor, margin: Margin) -> MarginSample:
+        if event not in self._roughs or not unit.equal(self._roughs[event][0]):
+            self._roughs[event] = unit, self._sample(event, margin, ADAPTATION_POINTS)
+        return self._roughs[event][1]
 
     def _sample(self, event: Event, margin: Margin, count: int, start: MarginSample | None = None) -> MarginSample:
         """On the first `count` points, of which the margins of `start` are known."""

@@ -210,13 +210,14 @@ class Learner:
     def _scored(self, state: LearnerState, batch: Batch, results: Mapping[ModelMargins, Dataset]) -> LearnerState:
         """With the surrogates' errors on the batch, which they have not yet seen."""
         errors = {part: found for model, new in results.items() for part, found in state.errors(model, new).items()}
-        checks, mispredicted = {query.part: Check(query.design, 0.0) for query in batch.answered}, False
+        checks, mispredicted = {query.part: Check(query.design, 0.0) for query in batch.answered}, set()
         # An audit draws for the parts of a frozen fit, and a refit since may have done away with one.
         reasons = [(query, row) for query, row in batch.reasons if query.part in errors]
         for query, row in reasons:
             error, variance, noise = (float(values[row]) for values in vars(errors[query.part]).values())
             unexplained = max(abs(error) - _NOISE_REACH * noise**0.5, 0.0) / query.slope
-            mispredicted |= unexplained > _NEWS and abs(error) > _FORESEEN * variance**0.5
+            if unexplained > _NEWS and abs(error) > _FORESEEN * variance**0.5:
+                mispredicted.add(state.model_of(query))
             if query.checks_design and not (math.isnan(error) and results[state.model_of(query)].failed[row]):
                 checks[query.part] = Check(query.design, 0.0 if math.isnan(error) else unexplained)
         probed = {(state.model_of(query), query.probe): query.design for query in batch.probes}
@@ -230,7 +231,7 @@ class Learner:
             state,
             checks={**state.checks, **checks},
             probed={**state.probed, **probed},
-            mispredicted=mispredicted,
+            mispredicted=frozenset(mispredicted),
         )
 
     def _refitted(self, state: LearnerState, models: Iterable[ModelMargins]) -> LearnerState:
@@ -244,10 +245,9 @@ class Learner:
             for name, (_, margins) in state.responses(model, good).items():
                 fits[name] = self._response_fit(name, model, good.x, margins, state.fits.get(name))
             state = replace(state, fits=fits)
-        changed = state.crash_regions.keys() != before.crash_regions.keys() or any(
-            name not in before.fits or fit.tree != before.fits[name].tree for name, fit in state.fits.items()
-        )
-        return replace(state, mispredicted=state.mispredicted or (changed and bool(before.fits)))
+        changed = state.crash_regions.keys() ^ before.crash_regions.keys()
+        changed |= {f.model for n, f in state.fits.items() if n not in before.fits or f.tree != before.fits[n].tree}
+        return replace(state, mispredicted=state.mispredicted | changed) if before.fits else state
 
     def _response_fit(
         self, name: str, model: ModelMargins, x: Tensor, margins: Tensor, old: ResponseFit | None

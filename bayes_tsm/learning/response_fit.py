@@ -19,6 +19,7 @@ from bayes_tsm.surrogates.averaged import AveragedKriging, diagnosis, plausible_
 from bayes_tsm.surrogates.base import Surrogate
 from bayes_tsm.surrogates.classifier import BoundaryClassifier, Predictive
 from bayes_tsm.surrogates.closed_form import with_closed_form
+from bayes_tsm.surrogates.hypotheses import is_ample
 from bayes_tsm.surrogates.model import unchanging
 from bayes_tsm.surrogates.noise import NoisyResponse, WithNoise
 from bayes_tsm.surrogates.regimes import LEAST_CALLS, step_labels
@@ -29,7 +30,9 @@ _GAIN_SHORTFALL = 4.0  # in log evidence; so much the full model may gain beyond
 _DROPPED = 6.0  # in log evidence; regimes this far behind are not followed further
 _LEAST_STEP = 0.03  # of a typical margin, which is seldom more than one unit of beta
 _ROUNDING = 1e-8  # of a typical margin; an exact fit that errs by less stands
-_GROWTH = 1.25  # of the calls; until then, only one that errs by a step is a reason to search for regimes again
+_GROWTH = (
+    1.25  # of the calls; until then, only one among few that errs by a step is a reason to search for regimes again
+)
 _OUTLIER = 3.0  # standard deviations; a call that far from its regime is tried in the other
 _WRONG_SIDE = 2.0  # standard deviations; a regime this far below a call in the other shows a jump
 _TAILS = 3.0  # degrees of freedom of a new call's error; heavy, since it may lie outside both regimes' variance
@@ -195,7 +198,8 @@ def fit_response(
     whole = fit(x, margins, model.bounds, previous.whole if previous else None)
     if not regimes or not isinstance(whole, AveragedKriging) or diagnosis(whole).is_exact:
         return ResponseFit(name, model, x, margins, whole, whole=whole)
-    if previous and not previous.best_regimes and miss < _LEAST_STEP and len(x) < _GROWTH * previous.searched_at:
+    is_quiet = miss < _LEAST_STEP or is_ample(x)
+    if previous and not previous.best_regimes and is_quiet and len(x) < _GROWTH * previous.searched_at:
         return ResponseFit(name, model, x, margins, whole, whole=whole, searched_at=previous.searched_at)
     best = _best_regimes(model, x, margins, fit, previous.best_regimes if previous else None)
     lead = best.log_evidence - diagnosis(whole).log_evidence if best and _matters(best, x, margins) else -torch.inf

@@ -80,7 +80,7 @@ class LearnerState:
     checks: Mapping[str, Check] = field(default_factory=dict)  # the latest
     probed: Mapping[tuple[ModelMargins, str], Tensor] = field(default_factory=dict)  # by kind, the latest design
     cleared: tuple[Tensor, ...] = ()  # designs of a front that have passed all probes
-    mispredicted: bool = False  # a call of the latest batch was news, not a confirmation
+    mispredicted: frozenset[ModelMargins] = frozenset()  # those for which a call of the latest batch was news
 
     @property
     def calls_left(self) -> int:

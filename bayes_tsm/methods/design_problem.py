@@ -30,6 +30,7 @@ _NEAR_CORNER = 0.02  # in the unit box; on a bound itself, an honest margin is o
 _SIMULATED_DESIGNS = 8  # likewise, where each may be a call
 _CAUTION = 2.0  # standard errors
 _ROUNDING = 1e-12  # of a constraint's size; an entry cannot move to make up for it
+_STEEPEST = 100  # sizes of a constraint over the unit box; a longer gradient comes only from a singularity
 _LEAST_COST = 0.01  # of that range; stands in for a cost near zero
 _LEAST_PRICE = 1e-6  # of the cost's gradient; less is rounding and sampling noise
 
@@ -72,7 +73,9 @@ class DesignProblem:
                 formula.check_margin(self.physical(_checked_designs(self.dimension)))
         values = self.formulas(self.starts(_RANGE_DESIGNS, 0))
         self.cost_range = (float(values[:, 0].min()), float(values[:, 0].max()))
-        self._rounding = _ROUNDING * values.abs().amax(0).nan_to_num(0.0) * bool(self.discrete)
+        sizes = values.abs().amax(0)
+        self._rounding = _ROUNDING * sizes.nan_to_num(0.0) * bool(self.discrete)
+        self._sizes = torch.cat([sizes[1:], sizes[self._first_equality :]])  # by constraint; NaN if it is simulated
 
     def reading(self, simulated: Mapping[str, Simulated]) -> DesignProblem:
         other = copy.copy(self)
@@ -202,13 +205,17 @@ class DesignProblem:
             float(lengths[0]), _LEAST_COST * (highest - lowest), TINY
         )
 
-    def _constraints_hold(self, unit: Tensor, tolerance: float = FEASIBLE_DISTANCE) -> Tensor:
-        """(b, dimension) -> (b, constraints), to within a distance in the unit box."""
+    def _constraints_hold(self, unit: Tensor, tolerance: float = FEASIBLE_DISTANCE, each: bool = False) -> Tensor:
+        """(b, dimension) -> (b, constraints), to within a distance in the unit box.
+
+        Unless `each` is wanted, a design that breaks one by far is not told apart any further.
+        """
         if not self.constraint_names:
             return unit[:, :0] > 0
         with torch.no_grad():
-            holds = torch.stack(self._differentiable(unit)[1:], -1) >= 0
-        if len(doubted := (~holds.all(-1)).nonzero()[:, 0]):  # only those need a gradient, for their distance
+            values = torch.stack(self._differentiable(unit)[1:], -1)
+        holds, is_far = values >= 0, (values < -_STEEPEST * tolerance * self._sizes).any(-1) & (not each)
+        if len(doubted := (~holds.all(-1) & ~is_far).nonzero()[:, 0]):  # only those need a gradient, for their distance
             holds[doubted] = self.minimize(lambda x, rows: [], unit[doubted], iterations=0).distance >= -tolerance
         return holds
 
@@ -227,7 +234,7 @@ class DesignProblem:
         return holds.all(-1), chances.amin(-1)
 
     def broken_constraints(self, unit: Tensor) -> list[str]:
-        holds = self._constraints_hold(unit[None])[0].tolist()
+        holds = self._constraints_hold(unit[None], each=True)[0].tolist()
         return [name for name, held in zip(self.constraint_names, holds, strict=True) if not held]
 
 

@@ -7,11 +7,12 @@ import torch
 from scipy.optimize import lsq_linear, nnls
 from torch import Tensor
 
-from bayes_tsm.numerics import Array
+from bayes_tsm.numerics import TINY, Array
 
 ELASTIC_PENALTY = 1e3  # far above any true multiplier of a problem scaled to unit gradients
 _CURVATURES = (1e-5, 1e9)  # of the scaled Hessian; beyond them its root loses all digits
 _NNLS_STEPS = 50  # for each row; an active set that needs more is cycling
+_CONSISTENT = 1e-6  # of the least squares; with less, the constraints all but contradict each other
 _FAR = 1e8  # of the most violated distance; a constraint this slack would only cost digits
 
 
@@ -36,27 +37,36 @@ def solve_elastic_qp(
 def _solved(
     hessian: Array, gradient: Array, values: Array, jacobian: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
-    batch, m, n = jacobian.shape
+    m, n = jacobian.shape[1:]
     eigenvalues, vectors = np.linalg.eigh(hessian)
     root = vectors / np.sqrt(eigenvalues.clip(*_CURVATURES))[:, None]  # root root' is the inverse Hessian
-    # In the coordinates that it whitens, about the unconstrained optimum, with the slacks last.
-    normals, slack = np.zeros((batch, 2 * (m + n), n + m + 1)), np.eye(m) / ELASTIC_PENALTY**0.5
-    normals[..., :n] = np.concatenate([jacobian @ root, root, np.zeros_like(jacobian), -root], 1)
-    normals[:, :m, n:-1] = normals[:, m + n : -n, n:-1] = slack
-    unconstrained = -(root @ (root.swapaxes(1, 2) @ gradient[..., None]))  # its slacks are -1
-    free, reached = unconstrained[..., 0], values + (jacobian @ unconstrained)[..., 0]
-    lengths = np.sqrt(np.einsum("bij,bij->bi", normals, normals))
-    distances = np.concatenate([1 - reached, lower - free, np.ones_like(values), free - upper], -1) / lengths
-    scale = np.maximum(distances.max(-1, keepdims=True), 1e-12)
-    system = normals / lengths[..., None]
-    system[..., -1] = np.maximum(distances / scale, -_FAR)
-
-    weights = np.stack([_nearest_to_last_axis(matrix.T) for matrix in system])
-    residual = 1 - (system[..., -1] * weights).sum(-1, keepdims=True)
-    multipliers = scale * weights / np.maximum(residual, 1e-14) / lengths
-    step = free + (root @ (multipliers[:, None] @ normals[..., :n]).swapaxes(1, 2))[..., 0]
-    at_lower, at_upper = multipliers[:, m : m + n] > 0, multipliers[:, -n:] > 0
+    free = -(root @ (root.swapaxes(1, 2) @ gradient[..., None]))[..., 0]
+    normals = np.concatenate([jacobian @ root, root, -root], 1)  # in the coordinates that it whitens, about `free`
+    limits = np.concatenate([-values - (jacobian @ free[..., None])[..., 0], lower - free, free - upper], -1)
+    # The slacks double the work, so they come in only where a multiplier exceeds their price.
+    multipliers = _least_distance(normals, limits)
+    if (hard := ~(multipliers[:, :m] < ELASTIC_PENALTY).all(-1) | ~np.isfinite(multipliers).all(-1)).any():
+        elastic = np.zeros((hard.sum(), 2 * (m + n), n + m))
+        elastic[:, : m + 2 * n, :n] = normals[hard]
+        elastic[:, :m, n:] = elastic[:, m + 2 * n :, n:] = np.eye(m) / ELASTIC_PENALTY**0.5
+        unbounded = np.pad(limits[hard], ((0, 0), (0, m)), constant_values=1.0)  # left free, each slack would be -1
+        unbounded[:, :m] += 1
+        multipliers[hard] = _least_distance(elastic, unbounded, is_feasible=True)[:, : m + 2 * n]
+    step = free + (root @ (multipliers[:, None] @ normals).swapaxes(1, 2))[..., 0]
+    at_lower, at_upper = multipliers[:, m : m + n] > 0, multipliers[:, m + n :] > 0
     return np.where(at_lower, lower, np.where(at_upper, upper, step.clip(lower, upper))), multipliers[:, :m]
+
+
+def _least_distance(normals: Array, limits: Array, is_feasible: bool = False) -> Array:
+    """The multipliers (b, k) of min |q|^2 / 2 with normals (b, k, n) q >= limits (b, k); NaN where no q may exist."""
+    lengths = np.maximum(np.sqrt(np.einsum("bij,bij->bi", normals, normals)), TINY**0.25)
+    scale = np.maximum((limits / lengths).max(-1, keepdims=True), 1e-12)
+    distances = np.maximum(limits / lengths / scale, -_FAR)
+    system = np.concatenate([normals / lengths[..., None], distances[..., None]], -1)
+    weights = np.stack([_nearest_to_last_axis(matrix.T) for matrix in system])
+    residual = 1 - (distances * weights).sum(-1, keepdims=True)
+    residual = np.maximum(residual, 1e-14) if is_feasible else np.where(residual > _CONSISTENT, residual, np.nan)
+    return scale * weights / residual / lengths
 
 
 def _nearest_to_last_axis(matrix: Array) -> Array:

@@ -87,17 +87,23 @@ def _least_cost(projections: list[Tensor], labels: Tensor) -> float:
 
 def _flipped(projection: Array, y: Array, labels: Array) -> tuple[Array, Array]:
     """Local optima from each row of `labels` (b, n) for that row of y, and the share (b,) of y'Py that they explain."""
-    labels, pulled, diagonal, rows = labels.copy(), y @ projection, projection.diagonal(), np.arange(len(y))
-    pushed, total, floor = labels @ projection, (pulled * y).sum(-1), 1e-9 * diagonal.mean()
+    pulled, diagonal, pushed = y @ projection, projection.diagonal(), labels @ projection
+    total, floor = (pulled * y).sum(-1), 1e-9 * diagonal.mean()
+    along, length = (labels * pulled).sum(-1), (labels * pushed).sum(-1)
+    change, final, going = 1 - 2 * labels, labels.copy(), np.arange(len(y))
+    explained = along**2 / np.maximum(length, floor)
     for _ in range(len(projection)):
-        along, length, change = (labels * pulled).sum(-1), (labels * pushed).sum(-1), 1 - 2 * labels
-        explained = along**2 / np.maximum(length, floor)
-        options = (along[:, None] + change * pulled) ** 2
-        options /= np.maximum(length[:, None] + 2 * change * pushed + diagonal, floor)
-        pick = options.argmax(-1)
-        step = change[rows, pick] * (options[rows, pick] > explained * (1 + 1e-9))
-        if not step.any():
+        alongs, lengths = change * pulled + along[:, None], 2 * change * pushed + (length[:, None] + diagonal)
+        options = alongs * alongs / np.maximum(lengths, floor)
+        best = np.arange(len(going)), options.argmax(-1)
+        along, length, pick, step = alongs[best], lengths[best], best[1], change[best]
+        if not (gains := options[best] > explained[going] * (1 + 1e-9)).any():
             break
-        labels[rows, pick] += step
+        explained[going[gains]], change[best] = options[best][gains], -step
+        if not gains.all():
+            going, along, length, pick, step, change, pulled, pushed = (
+                part[gains] for part in (going, along, length, pick, step, change, pulled, pushed)
+            )
+        final[going, pick] += step
         pushed += step[:, None] * projection[pick]
-    return labels, explained / np.maximum(total, floor)
+    return final, explained / np.maximum(total, floor)

@@ -76,8 +76,8 @@ class UniversalKriging:
     @cached_property
     def projection(self) -> Tensor:
         """P = R^-1 - R^-1 F (F'R^-1 F)^-1 F'R^-1, (b, n, n)."""
-        inverse, trend = self._inverse_factors
-        return inverse.mT @ inverse - trend @ trend.mT
+        trend = solve_triangular(self.cholesky.mT, self.trend_basis, upper=True)
+        return torch.cholesky_inverse(self.cholesky).baddbmm_(trend, trend.mT, alpha=-1)
 
     def nested_leave_one_out(self) -> Tensor:
         """Leave-one-out errors (b, n, p) of the trends made of the first 1, ..., p terms.

@@ -48,7 +48,7 @@ _LEAST_RADIUS = 0.01  # in beta; a sphere needs a direction, also for a target o
 _RADIUS_BELOW, _RADIUS_ABOVE = 1, 1.5  # in beta from the target; a larger first-order error is not believed
 _UNBEATABLE = 100  # cost ranges; against such a saving, only the chance of being feasible counts
 _ALSO_ASKED = 0.15  # of the greatest risk about a design; a model with less would not change the verdict
-_OUTLIERS = 16  # among many failure modes, one in so many is passed over for that, or it would get a round to itself
+_OUTLIERS = 4  # among many failure modes, one in so many is passed over for that, or it would get a round to itself
 _CLOUD_POINTS, _CLOUD_STD = 32, 0.3  # candidates about a critical point, and their scatter in u: about its own error
 _RETREATS = (0.0, 0.3, 0.5, 0.65, 0.8, 0.9, 1.1, 1.25)  # of the way from the centre to a critical point
 

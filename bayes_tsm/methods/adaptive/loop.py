@@ -33,6 +33,7 @@ _FIRST_RADIUS = 1.0  # standard deviations; even a target of zero needs scatter 
 _RIVAL_PARTS = 2  # a rival's expected saving must exceed one in so many of a negligible cost: several may add up
 _AMPLE = 3  # times that; a rival that promises so much stays one when the search has gone further
 _PREMIUM_PARTS = 2  # likewise of the premium, where that is more: what is given up for safety is not searched for
+_NEWS_PARTS = 6  # news for under one in so many of the design variables waits for the search that precedes an audit
 
 
 class AdaptiveLoop:
@@ -101,7 +102,9 @@ class AdaptiveLoop:
             idle=state.idle + 1 if was_idle else 0,
             searched=state.searched and not learner.mispredicted,
         )
-        return self._doubting_incumbent(state) if learner.mispredicted else state
+        moved = {int(column) for model in learner.mispredicted for column in learner.margins.design_columns[model]}
+        is_widespread = _NEWS_PARTS * len(moved) >= state.context.design_problem.dimension
+        return self._doubting_incumbent(state) if is_widespread else state
 
     def _doubting_incumbent(self, state: AdaptiveState) -> AdaptiveState:
         """The next round starts with a search of the whole range. On a rough model it does not: there some call is

@@ -49,12 +49,21 @@ class DefaultQueryRule:
     def _in_turn(
         self, indices: Sequence[IndexPosterior], learner: LearnerState, narrowing: Callable[[], list[Query]]
     ) -> list[Query]:
-        closest = _closest(indices, learner)
+        """Each model gets the calls of its first stage that has any. Checks and late probes hold only while the design
+        stays, so they also wait for every model that shares a design variable.
+        """
+        closest, columns = _closest(indices, learner), learner.margins.design_columns
         # A rough response takes many calls to narrow, which are wasted if another mechanism then moves the design.
-        early = _probes(closest, learner, _is_known_early)
-        probed = {learner.model_of(query) for query in early}
-        early += [query for query in narrowing() if learner.model_of(query) not in probed]
-        return early or self._unchecked(indices, learner, closest) or _probes(closest, learner, lambda *_: True)
+        queries = _probes(closest, learner, _is_known_early)
+        probed = set(map(learner.model_of, queries))
+        queries += [query for query in narrowing() if learner.model_of(query) not in probed]
+
+        def is_free(model: ModelMargins) -> bool:
+            busy = set(map(learner.model_of, queries))
+            return not any(other is model or set(columns[other]) & set(columns[model]) for other in busy)
+
+        queries += [query for query in self._unchecked(indices, learner, closest) if is_free(learner.model_of(query))]
+        return queries + _probes(closest, learner, lambda _, model, __: is_free(model))
 
     def widest(
         self, indices: Sequence[IndexPosterior], learner: LearnerState, feasible: bool, aim: Tensor, spare: bool = False

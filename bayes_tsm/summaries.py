@@ -42,7 +42,12 @@ def named_statistic(label: str, value: float, others: Sequence[float]) -> str | 
     """What `value` is of the `others`, if `label` too says that it is a summary."""
     with np.errstate(all="ignore"):
         known = _statistics(np.array(others)) if _is_label(label) and len(set(others)) > 1 else {}
-    return next((name for name in list(known)[:_PLAIN] if abs(value - known[name]) <= _last_digit(value) / 2), None)
+    return next((name for name in list(known)[:_PLAIN] if _rounds_to(known[name], value)), None)
+
+
+def _rounds_to(statistic: float, value: float, digit: float | None = None) -> bool:
+    """Within half of the last `digit`, by default the value's own, and a little more for a tie or another sum."""
+    return abs(value - statistic) <= 0.51 * max(_last_digit(value) if digit is None else digit, 1e-9 * abs(value))
 
 
 def _is_label(cell: str | float, labels: frozenset[str] = _LABELS) -> bool:
@@ -121,9 +126,9 @@ class _Search:
                 std = known["standard deviation"]
                 off = abs(value - known["mean"])
                 chance = 0.0 if off > _STRAY * std else digit / (math.sqrt(2 * math.pi) * std) if off <= digit else 1.0
-                columns.append((value, known, 0.51 * max(digit, 1e-9 * abs(value)), min(1.0, chance)))
+                columns.append((value, known, digit, min(1.0, chance)))
         for order, name in enumerate(columns[0][1] if columns else ()):
-            if all(abs(value - known[name]) <= slack for value, known, slack, _ in columns):
+            if all(_rounds_to(known[name], value, digit) for value, known, digit, _ in columns):
                 return name, order < _PLAIN, math.prod(column[3] for column in columns)
         return None
 
@@ -134,7 +139,7 @@ class _Search:
         for place, cell in enumerate(self._rows[row][1]):
             if place not in self._places and _kind(cell) in ("number", "numbered"):
                 value, known = self._values[row, place], _statistics(body[:, place])
-                if math.isnan(value) or all(abs(value - s) > 0.51 * _last_digit(value) for s in known.values()):
+                if math.isnan(value) or not any(_rounds_to(own, value) for own in known.values()):
                     return True
         return False
 

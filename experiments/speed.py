@@ -20,7 +20,7 @@ from common import CHECK, Run, configured, coverage, publish
 
 import bayes_tsm as tsm
 
-SCALE_SEEDS, LATE_ROUNDS = 1, 20
+SCALE_SEEDS, LATE_ROUNDS = 3, 20
 TIMED = ("sine", "quartic", "axle", "bracket", "roof_truss_3", "side_impact_9987")
 
 
@@ -185,14 +185,15 @@ def _late_rounds(noise):
         return len(stamps) > LATE_ROUNDS + 1
 
     stamps.append(time.perf_counter())
-    tsm.solve(problem, method, callback=stamp)
+    calls = tsm.solve(problem, method, callback=stamp).calls
     first, *rounds = np.diff(stamps)
-    return [f"{noise:.0%}", *(f"{seconds:.1f}" for seconds in (first, median(rounds), np.mean(rounds), max(rounds)))]
+    seconds = (f"{seconds:.1f}" for seconds in (first, rounds[0], median(rounds), max(rounds)))
+    return [f"{noise:.0%}", *seconds, len(rounds), calls]
 
 
 def late_rounds():
     """The roof truss from 500 first calls on, under a rule that always asks for more."""
-    header = ["noise", "first round, s", "later ones: median", "mean", "longest"]
+    header = ["noise", "first round, s", "second", "all later: median", "longest", "rounds", "calls at the end"]
     return header, [isolated(_late_rounds, noise) for noise in (0, 0.02)]
 
 

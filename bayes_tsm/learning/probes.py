@@ -180,17 +180,17 @@ def all_round_probes(state: LearnerState, query: Query, beta: float) -> list[Que
 
 
 def _all_round(state: LearnerState, query: Query, beta: float) -> list[Tensor]:
-    surroundings, part = _surroundings(state, query, beta), state.functions.parts[query.part]
-    if not (spots := surroundings.all_round()):
+    if (part := state.functions.parts[query.part]).model.space.dimension < 2:
         return []
+    surroundings = _surroundings(state, query, beta)
     centre, far = part.response.predict_mean(surroundings.centre_and_far_side)
     is_banded = any(query.part == name or query.part.startswith(f"{name} (entry") for name in part.model.two_sided)
-    falls = far < min(centre * _FALLEN, centre) and not is_banded and part.texture != "boundary"
-    if not falls:
-        mean, variance = part.response.predict(torch.stack(spots))
-        unsure = (mean > 0) & (mean < _DISTRUST.get(part.texture, 0.0) * variance.sqrt())
-        spots = list(itertools.compress(spots, unsure.tolist()))
-    return spots
+    if far < min(centre * _FALLEN, centre) and not is_banded and part.texture != "boundary":
+        return surroundings.all_round()
+    if part.texture not in _DISTRUST or not (spots := surroundings.all_round()):
+        return []
+    mean, variance = part.response.predict(torch.stack(spots))
+    return list(itertools.compress(spots, ((mean > 0) & (mean < _DISTRUST[part.texture] * variance.sqrt())).tolist()))
 
 
 def _surroundings(state: LearnerState, query: Query, beta: float) -> Surroundings:

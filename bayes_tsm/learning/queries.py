@@ -40,7 +40,12 @@ class Query:
     probe: str = ""  # its kind, if the call is a guard that no posterior asked for
     purpose: str = "interval"  # of a call that is no probe, for the log
     mass: Tensor | None = None  # of the contour's points, in the input density where the surrogate crosses the level
-    lean: float = math.inf  # the length of the contour's mean in standard normal space; beta, if it is a plane
+    u: Tensor | None = None  # the same points in standard normal space
+
+    @property
+    def lean(self) -> float:
+        """The length of the contour's mean in standard normal space; beta, if it is a plane."""
+        return math.inf if self.mass is None or self.u is None else float((self.mass / self.mass.sum() @ self.u).norm())
 
 
 def part_query(name: str, part: Part, design: Tensor, contour: Contour, candidates: Tensor, slope: float) -> Query:
@@ -74,8 +79,7 @@ def contour_queries(
         contour = Contour(sample.level * scale, points[c], weights[:, c], sample.bandwidth * scale)
         candidates = posterior.inputs(_candidates(sample.u, own_mass, centres).clamp(-reach, reach))[c]
         query = part_query(name, parts[name], design, contour, candidates, sample.slope * scale)
-        lean = float((own_mass / own_mass.sum() @ sample.u).norm())
-        found.append(replace(query, share=shares[c], mass=own_mass, lean=lean))
+        found.append(replace(query, share=shares[c], mass=own_mass, u=sample.u))
     return found
 
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.constants
 import scipy.linalg
 import torch
 from torch import Tensor
@@ -36,6 +37,7 @@ _HOPELESS = 25.0  # in log posterior; a hypothesis this far behind the best is n
 _MANY_POINTS = 48  # from here on a fit's time is in its factorizations
 _OUT_OF_SIGHT = 75.0  # in log posterior, beyond hopeless
 _AMPLE_POINTS, _AMPLE_PER_INPUT = 128, 16  # so many settle the length scales and the ranking
+_PILOT_PARTS = 3  # a first fit starts from a fit to one in so many of the points, if those are ample
 _RETRIES = 2  # of the hopeless hypotheses among ample points, each time that those double
 NU = {"smooth": 2.5, "kinked": 1.5, "noisy": 2.5}
 
@@ -83,6 +85,9 @@ class HypothesisSpace:
             return self._fresh(x, warps[0])[:1]
         if previous and max(len(h.terms) for h in previous) + 2 > len(x):
             previous = []
+        steps, rows = _WARM_STEPS if previous else _NEWTON_STEPS, _spread_rows(len(x), len(x) // _PILOT_PARTS)
+        if not previous and is_ample(pilot := x[rows]):
+            previous = self.fit(pilot, margins[rows], [])
         if previous and previous[0].is_exact and self.is_exact(x, margins, previous[0]):
             return previous
         known = {h.form: h for h in previous}
@@ -103,7 +108,7 @@ class HypothesisSpace:
             hypotheses = self._rewarped(system, margins, hypotheses, warps)
             hypotheses = self._contenders(hypotheses) if previous and len(x) > _MANY_POINTS else hypotheses
             hypotheses = self._with_terms(x, margins, hypotheses, factors, warps[0], bool(previous))
-            hypotheses = self._with_lengthscales(x, margins, hypotheses, _WARM_STEPS if previous else _NEWTON_STEPS)
+            hypotheses = self._with_lengthscales(x, margins, hypotheses, steps)
         hypotheses = self._rewarped(self.system(x, margins, hypotheses), margins, hypotheses, warps)
         return sorted(hypotheses, key=lambda h: -h.log_posterior)
 
@@ -263,6 +268,11 @@ class HypothesisSpace:
 
 def is_ample(x: Tensor) -> bool:
     return len(x) >= max(_AMPLE_POINTS, _AMPLE_PER_INPUT * x.shape[-1])
+
+
+def _spread_rows(total: int, count: int) -> Tensor:
+    """Evenly, but with no period: every third of a grid or of Sobol points may lie to one side."""
+    return torch.from_numpy(np.sort(np.argsort(np.arange(total) * scipy.constants.golden % 1)[:count]))
 
 
 def _are_exact(system: UniversalKriging) -> Tensor:

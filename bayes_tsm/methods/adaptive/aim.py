@@ -12,7 +12,11 @@ from bayes_tsm.learning.audit import FULL_CALLS
 from bayes_tsm.learning.settings import WIDEST_INTERVAL
 from bayes_tsm.learning.state import LearnerState
 from bayes_tsm.methods.adaptive.index_posterior import FAR, IndexPosterior
+from bayes_tsm.methods.thresholds.entries import step_prices
+from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
+from bayes_tsm.methods.thresholds.shifted import Trial
 from bayes_tsm.numerics import TINY, tensor
+from bayes_tsm.optim.entries import is_enumerated
 
 _USABLE_TOLERANCE = 0.85  # of the tolerance; the rest is for the sampling error of the final analysis
 _CAUTION = 1.2  # on an interval's excess over that; a wide one then leaves as little risk of an unsafe design
@@ -55,6 +59,28 @@ def needed_aim(index: IndexPosterior, tolerance: float) -> float:
 
 
 def aims(
+    indices: Sequence[IndexPosterior],
+    learner: LearnerState,
+    estimator: QuantileEstimator,
+    trial: Trial,
+    negligible_cost: float,
+    tolerance: float,
+) -> tuple[Tensor, Tensor]:
+    """What the next design is to aim at, and what the intervals at this one may count on; both (m,).
+
+    A limit state that does not bind has no price, but aiming beyond its present excess is not free. A continuous design
+    finds the price by rising a tolerance at a time. Entries may not follow at all, so nothing more is counted on; among
+    countless ones, the steps are small enough to give a price.
+    """
+    discrete, prices, present = estimator.context.design_problem.discrete, trial.price, trial.excess.clamp(min=0)
+    if discrete and not is_enumerated(discrete, thorough=True):
+        prices = prices.where(prices > 0, step_prices(estimator, trial.design))
+    wanted = _affordable(indices, learner, prices, negligible_cost, tolerance)
+    reachable = wanted.where(trial.price > 0, wanted.minimum(present if discrete else present + tolerance))
+    return wanted if discrete else reachable, reachable
+
+
+def _affordable(
     indices: Sequence[IndexPosterior], learner: LearnerState, prices: Tensor, negligible_cost: float, tolerance: float
 ) -> Tensor:
     """(m,), given the cost (m,) of a unit of each beta."""

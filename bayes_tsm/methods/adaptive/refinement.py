@@ -19,7 +19,7 @@ from bayes_tsm.methods.adaptive.settings import AdaptiveSettings, negligible_cos
 from bayes_tsm.methods.adaptive.simulated import at_means
 from bayes_tsm.methods.adaptive.state import AdaptiveState, Candidate
 from bayes_tsm.methods.conclude import Conclusion
-from bayes_tsm.methods.thresholds.entries import cheapest_entries, step_prices
+from bayes_tsm.methods.thresholds.entries import cheapest_entries
 from bayes_tsm.methods.thresholds.moving_targets import pursued
 from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
 from bayes_tsm.methods.thresholds.shifted import Trial
@@ -51,16 +51,10 @@ class Refinement:
         context, learner, functions = state.context, state.learner, state.learner.functions
         indices = [self._posterior(state, estimator, trial, i) for i in range(len(context.events))]
         state = replace(state, posteriors=(learner, indices))
-        discrete, prices = context.design_problem.discrete, trial.price
-        if discrete and not is_enumerated(discrete, thorough=True):  # its steps are so small that an aim has a price
-            prices = prices.where(prices > 0, step_prices(estimator, trial.design))
-        aim = wanted = aims(indices, learner, prices, negligible, settings.tolerance)
-        if discrete:
-            aim = wanted.where(trial.price > 0, wanted.minimum(trial.excess.clamp(min=0)))
+        wanted, aim = aims(indices, learner, estimator, trial, negligible, settings.tolerance)
+        if context.design_problem.discrete:
             nearest = min(range(len(indices)), key=lambda i: (indices[i].flat, indices[i].low))
             indices[nearest] = replace(indices[nearest], is_nearest=True)
-        else:  # an aim that has no price yet is not free; it rises in steps until it gets one
-            aim = wanted = wanted.where(prices > 0, wanted.minimum(trial.excess.clamp(min=0) + settings.tolerance))
         memory = GlobalSearch(context, functions, state.search).calibrated(estimator.proposals, trial)
         state = replace(state, aim=wanted, search=memory, proposals=estimator.proposals)
         ends = {e.name: (e.target + i.low, e.target + i.high) for e, i in zip(context.events, indices, strict=True)}

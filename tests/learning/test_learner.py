@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import bayes_tsm as tsm
@@ -15,16 +16,21 @@ VARIABLES = {"R": tsm.Design(0, 10), "Q": tsm.Design(0, 10), "S": tsm.Normal(mea
 FIRST, SECOND = tsm.LimitState(lambda R, S: R - S, beta=3), tsm.LimitState(lambda Q, S: Q - S, beta=3)
 
 
-@pytest.mark.parametrize(
-    ("states", "component", "outlives_a_move_of_q"),
-    [({"g": FIRST, "h": SECOND}, "g", True), ({"g": tsm.Parallel([FIRST, SECOND], beta=3)}, "g[0]", False)],
-)
-def test_a_check_lasts_until_a_variable_of_its_limit_state_moves(states, component, outlives_a_move_of_q):
+def trained(states):
     margins = ProblemMargins(compiled(tsm.Problem(VARIABLES, lambda R, Q: R + Q, states)))
     learner, evaluator = Learner(margins, tsm.AdaptiveTSM(), 0, 3.0), MarginEvaluator(margins, Evaluator())
     state = learner.init(evaluator.at_start())
     while not state.fits:
         state = learner.observe(state, batch := learner.first_design(state), evaluator.observe(batch.points))
+    return learner, evaluator, state
+
+
+@pytest.mark.parametrize(
+    ("states", "component", "outlives_a_move_of_q"),
+    [({"g": FIRST, "h": SECOND}, "g", True), ({"g": tsm.Parallel([FIRST, SECOND], beta=3)}, "g[0]", False)],
+)
+def test_a_check_lasts_until_a_variable_of_its_limit_state_moves(states, component, outlives_a_move_of_q):
+    learner, evaluator, state = trained(states)
     point, design = tensor([[5.0, 5.0]]), tensor([0.5, 0.5])
     batch = learner.propose(state, [Query(component, design, Contour(0.0, point, tensor([1.0]), 0.1), point, 1.0)], 1)
     checked = learner.observe(state, batch, evaluator.observe(batch.points))
@@ -35,11 +41,23 @@ def test_a_check_lasts_until_a_variable_of_its_limit_state_moves(states, compone
 
 
 def test_a_call_for_a_part_that_a_refit_has_dropped_is_ordinary_data():
-    margins = ProblemMargins(compiled(tsm.Problem(VARIABLES, lambda R: R, {"g": FIRST})))
-    learner, evaluator = Learner(margins, tsm.AdaptiveTSM(), 0, 3.0), MarginEvaluator(margins, Evaluator())
-    state, (model,), point = learner.init(evaluator.at_start()), margins.models, tensor([[5.0, 5.0]])
-    while not state.fits:
-        state = learner.observe(state, batch := learner.first_design(state), evaluator.observe(batch.points))
+    learner, evaluator, state = trained({"g": FIRST})
+    (model,), point = state.margins.models, tensor([[5.0, 5.0]])
     query = Query("g (change of regime)", tensor([0.5, 0.5]), Contour(0.0, point, tensor([1.0]), 0.1), point, 1.0)
     later = learner.observe(state, Batch({model: point}, ((query, 0),)), evaluator.observe({model: point}))
     assert len(later.fits["g"].x) == len(state.fits["g"].x) + 1
+
+
+@pytest.mark.parametrize(("deviations", "slope_parts", "is_news"), [(3, 1, True), (1.5, 1, False), (3, 30, False)])
+def test_an_error_is_news_only_if_it_is_large_and_was_not_foreseen(deviations, slope_parts, is_news):
+    planted = {}
+    state = tsm.LimitState(lambda R, S: planted.get("margin", np.sin(R) + 3 - S) + 0 * R, beta=3)
+    learner, evaluator, state = trained({"g": state, "h": SECOND})
+    part, point = state.functions.parts["g"], tensor([[5.0, 5.0]])
+    mean, variance = part.response.predict(point)
+    planted["margin"] = float(part.response.to_margin(mean + deviations * variance.sqrt()))
+    contour, slope = Contour(0.0, point, tensor([1.0]), 0.1), slope_parts * float(variance.sqrt())
+    batch = learner.propose(state, [Query("g", tensor([0.5, 0.5]), contour, point, slope)], 1)
+    assert learner.observe(state, batch, evaluator.observe(batch.points)).mispredicted == (
+        {part.model} if is_news else set()
+    )

@@ -6,8 +6,13 @@ import torch
 from scipy import stats
 
 import bayes_tsm as tsm
+from bayes_tsm.acquisition import Contour
+from bayes_tsm.evaluation.evaluator import Evaluator
+from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ProblemMargins
-from bayes_tsm.learning.probes import Surroundings
+from bayes_tsm.learning.learner import Learner
+from bayes_tsm.learning.probes import Surroundings, all_round_probes
+from bayes_tsm.learning.queries import Query
 from bayes_tsm.numerics import sobol_normal, tensor
 from bayes_tsm.problem.problem import compiled
 from tests.helpers import fixed
@@ -43,3 +48,19 @@ def test_a_switch_is_tried_at_the_failure_point_of_a_skewed_load():
     spots = torch.stack(Surroundings(model, none[:, 0], none, none.new_tensor([335, 0.297]), 3).switches())
     assert spots[:, 0].tolist() == pytest.approx([335, 335], rel=0.005)
     assert sorted(spots[:, 1].tolist()) == pytest.approx([0.176, 0.5], rel=0.01)  # 3.5 standard deviations
+
+
+@pytest.mark.parametrize(("far_share", "probes"), [(0.8, True), (1.0, False), (2.0, False)])
+def test_a_margin_that_sags_on_its_far_side_is_probed_all_round(far_share, probes):
+    """It is 3 at the centre, and `far_share` of that at the far corner."""
+    bend = (10 - 3 * far_share) / 49
+    variables = {name: tsm.Normal(mean=0, std=1) for name in "xy"}
+    margins = ProblemMargins(compiled(fixed(variables, lambda x, y: 3 - (x + y) - bend * (x + y) ** 2)))
+    learner = Learner(margins, tsm.ActiveLearning(first_samples=12), 0, 3.0)
+    evaluator = MarginEvaluator(margins, Evaluator())
+    state = learner.init(evaluator.at_start())
+    while not state.fits:
+        state = learner.observe(state, batch := learner.first_design(state), evaluator.observe(batch.points))
+    point = tensor([[1.1, 1.1]])
+    query = Query("g", tensor([]), Contour(0.0, point, tensor([1.0]), 0.1), point, 1.0)
+    assert bool(all_round_probes(state, query, beta=3)) == probes

@@ -7,7 +7,9 @@ from scipy import optimize
 
 from bayes_tsm.numerics import sobol, tensor
 from bayes_tsm.optim.differences import differenced
+from bayes_tsm.optim.jacobians import in_one_pass
 from bayes_tsm.optim.minimize import minimize
+from bayes_tsm.optim.qp import ELASTIC_PENALTY, solve_elastic_qp
 from bayes_tsm.optim.sqp import BatchedSQP
 
 
@@ -98,3 +100,34 @@ def test_differences_match_autograd_stay_in_the_box_and_are_taken_once():
     points = torch.cat(seen)
     assert len(points) == 2 + 8
     assert 0 <= points.min() <= points.max() <= 1
+
+
+@given(seed=st.integers(0, 1000), n=st.integers(1, 4), m=st.integers(0, 5), shift=st.sampled_from([0.0, 3.0]))
+def test_the_subproblem_meets_its_optimality_conditions_also_where_constraints_clash(seed, n, m, shift):
+    generator = np.random.default_rng(seed)
+    root, gradient, values, jacobian = (generator.normal(size=(3, *shape)) for shape in ((n, n), (n,), (m,), (m, n)))
+    hessian, values, reach = root @ root.swapaxes(1, 2) + np.eye(n), values - shift, np.ones((3, n))
+    found = solve_elastic_qp(*map(tensor, (hessian, gradient, values, jacobian, -reach, reach)))
+    step, multipliers = (part.numpy() for part in found)
+    reached = values + np.einsum("bmn,bn->bm", jacobian, step)
+    slope = np.einsum("bij,bj->bi", hessian, step) + gradient - np.einsum("bm,bmn->bn", multipliers, jacobian)
+    np.testing.assert_allclose(np.clip(step - slope, -1, 1), step, atol=1e-4)
+    np.testing.assert_allclose(multipliers[reached > 1e-6], 0, atol=1e-9)
+    np.testing.assert_allclose(
+        multipliers[reached < -1e-6], ELASTIC_PENALTY * (1 - reached[reached < -1e-6]), rtol=1e-6
+    )
+    assert (multipliers[abs(reached) <= 1e-6] <= ELASTIC_PENALTY * (1 + 1e-5)).all()
+
+
+def test_one_backward_pass_gives_every_output_its_own_gradient():
+    x, powers, passes = (1 + sobol(5, 3, 0)).requires_grad_(), tensor([1.0, 2.0, 3.0])[:, None], []
+
+    def products(copies):
+        copies.register_hook(passes.append)
+        return copies.prod(-1) ** powers
+
+    outputs = in_one_pass(products, x, 3)
+    for value, power in [*zip(outputs, (1, 2, 3), strict=True), (outputs[0] * outputs[2], 4)]:
+        (gradient,) = torch.autograd.grad(value.sum(), x, retain_graph=True)
+        np.testing.assert_allclose(gradient, (power * x.prod(-1, keepdim=True) ** power / x).detach())
+    assert len(passes) == 1

@@ -76,3 +76,15 @@ def test_the_interval_matches_sample_paths_on_a_fine_grid(count):
         seed=0,
     )
     assert (index.low, index.high) == pytest.approx((low, high), abs=0.012 + 0.05 * (high - low))
+
+
+@pytest.mark.parametrize("beta", [1.3, 3.0, 6.0])
+def test_a_density_is_efficient_while_it_sits_on_every_failure_region(beta):
+    def is_efficient(margin, centre):
+        proposal = Proposal(Proposal.sphere(3, beta, 0).defensive_centres, tensor([centre]), tensor([1.0]))
+        return MarginSample.of(margin, proposal, BaseSamples.draw(2048, 3, 0)).is_efficient(beta)
+
+    mean = stats.norm.pdf(beta) / stats.norm.sf(beta)
+    assert is_efficient(lambda u: beta - u[:, 0], [mean, 0.1, 0])
+    assert not is_efficient(lambda u: beta - u[:, 0], [mean, 1, 0])
+    assert not is_efficient(lambda u: beta - u[:, 0].abs(), [mean, 0, 0])

@@ -95,3 +95,11 @@ def test_variance_covariance_and_pending_points_agree_with_gaussian_conditioning
         adjusted = Inflated(Believing(model, new[:2]), 3)
         np.testing.assert_allclose(adjusted.covariance(new[2:], new[2:]), expected, atol=1e-9)
         np.testing.assert_allclose(adjusted.predict(new[2:])[1], expected.diagonal(), atol=1e-9)
+
+
+def test_a_first_fit_to_very_many_sorted_points_finds_their_noise():
+    x, new = points(600, 3), points(200, 3, seed=1)
+    x = x[x[:, 0].argsort()]
+    model = AveragedKriging(x, bumpy(x) + 0.05 * tensor(np.random.default_rng(0).normal(size=600)), noise="auto")
+    assert float(model.noise_variance(new).mean().sqrt()) == pytest.approx(0.05, rel=0.15)
+    assert (model.to_margin(model.predict_mean(new)) - bumpy(new)).std() < 0.02

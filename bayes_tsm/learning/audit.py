@@ -32,6 +32,7 @@ _CONFIDENCE = 0.95  # one-sided, of the bound that needs no surrogate
 _UNUSUAL = 0.01  # the chance of such errors under the posterior, below which it is not believed
 _UNDERSTATED = 2.0  # a factor on its errors that a smooth surrogate's audit must rule out, to end before it is full
 _NEGLIGIBLE = 0.1  # of the room; where all of a model's errors are smaller, one call serves each of its limit states
+_ERRATIC = 0.5  # of the room; errors with less scatter leave room for some that are twice as large
 _OPPOSED = 0.5  # of beta; a contour whose mean is nearer to the centre lies on several sides of it
 _MINOR = 0.05  # of the contour; a part with less cannot move the index by a tolerance
 
@@ -95,6 +96,15 @@ class Sample:
     def plausibility(self) -> float:
         """The chance of errors this large if the surrogates' variances are right."""
         return float(stats.chi2.sf(self._squares, len(self.rows)))
+
+    @property
+    def is_erratic(self) -> bool:
+        """The errors scatter by much of the room, and by more than the surrogate foresaw.
+
+        Nothing then speaks for their being normal, as the bound takes them to be: a mesh errs most in rare patches.
+        """
+        is_wide = len(self.rows) > 1 and self.errors.std(ddof=1) > _ERRATIC * abs(self.claim.room)
+        return bool(is_wide and self.plausibility < _UNUSUAL)
 
     @property
     def is_calibrated(self) -> bool:
@@ -188,7 +198,7 @@ class Audit:
 
     def passes(self, sample: Sample) -> bool:
         """By its own bound, if the errors are small. Where they are not, by being no larger than was stated."""
-        if not sample.rows:
+        if not sample.rows or sample.is_erratic:
             return False
         if not sample.needs_posterior:
             model = self.learner.model_of(sample.draws[0])

@@ -26,8 +26,6 @@ _MAX_DEGREE = 5  # of a trend, as in the paper
 _SPARE_POINTS = 3  # beyond a trend's terms: the constant, and two degrees of freedom for the variance
 _LEAST_SPARSE_POINTS = 5  # the fewest at which a search for terms can keep one
 _NEWTON_STEPS, _WARM_STEPS = 6, 2  # on the length scales: in a first fit, and in one that goes on from the last
-_LEAST_GAIN = 0.2  # in log posterior, that such a step must promise; the members' draws scatter by more
-_LAG_PARTS = 10  # and one in so many of the hypothesis's lag behind the best, since less cannot change the ranking
 _MANY_TERMS = 20  # inputs; a search for terms finds no more squares than this if each explains only a little
 _COLLINEAR = 1e-7  # of the most varied input; less independent variation is rounding
 _WARP_COST = 3.0  # -ln of the prior odds of any one distinguishable warp against none
@@ -255,10 +253,8 @@ class HypothesisSpace:
         z, regressors = self.regression(x, hypotheses)
         y = _warped(margins, hypotheses)
         start = torch.stack([h.theta for h in hypotheses])
-        scores = tensor([h.log_posterior for h in hypotheses])
-        negligible = _LEAST_GAIN + (scores.max() - scores).nan_to_num(0.0) / _LAG_PARTS
         fit = lengthscales.fit_lengthscales(
-            z, y - y.mean(-1, keepdim=True), regressors, start, steps, roughness(hypotheses), negligible
+            z, y - y.mean(-1, keepdim=True), regressors, start, steps, roughness(hypotheses)
         )
         return [
             replace(h, theta=theta, precision=precision)

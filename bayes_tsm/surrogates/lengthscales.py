@@ -83,19 +83,12 @@ def log_posterior(
 
 
 def fit_lengthscales(
-    z: Tensor,
-    y: Tensor,
-    regressors: Tensor,
-    start: Tensor,
-    iterations: int,
-    nugget: Roughness | float = NUGGET,
-    negligible: Tensor | float = _NEGLIGIBLE_GAIN,
+    z: Tensor, y: Tensor, regressors: Tensor, start: Tensor, iterations: int, nugget: Roughness | float = NUGGET
 ) -> LengthscaleFit:
     """Maximize the restricted likelihood times the prior, for each member of a batch (see `UniversalKriging`).
 
     Newton steps with the average information matrix (Gilmour, Thompson and Cullis, 1995) need a handful of
-    factorizations where gradient descent needs dozens, and the matrix is the Laplace precision as well. They end
-    once no member's step promises more than its `negligible` gain.
+    factorizations where gradient descent needs dozens, and the matrix is the Laplace precision as well.
     """
     evaluate = partial(log_posterior, z, y, regressors, nugget=nugget)
     prior = Prior.on(z.shape[-1], isinstance(nugget, Roughness))
@@ -107,7 +100,7 @@ def fit_lengthscales(
         reduced = precision * free[:, None] * free[..., None] + torch.diag_embed((~free).to(DTYPE))
         step = torch.linalg.solve(reduced, score * free)
         step = step * (reach / step.abs().amax(-1).clamp(min=1e-12)).clamp(max=1)[:, None]
-        if ((step * score).sum(-1) < negligible).all():
+        if ((step * score).sum(-1) < _NEGLIGIBLE_GAIN).all():
             break
         trial = prior.clamped(theta + step)
         trial_value, trial_score, trial_precision = evaluate(trial)

@@ -23,7 +23,7 @@ from bayes_tsm.methods.thresholds.entries import cheapest_entries
 from bayes_tsm.methods.thresholds.moving_targets import pursued
 from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
 from bayes_tsm.methods.thresholds.shifted import Trial
-from bayes_tsm.methods.thresholds.sloped import descend, stayed
+from bayes_tsm.methods.thresholds.sloped import descend, descend_or_stay
 from bayes_tsm.optim.entries import is_enumerated
 from bayes_tsm.reliability.index import Index
 from bayes_tsm.reliability.posterior import WORKING_PATHS, PathDraws
@@ -98,10 +98,8 @@ class Refinement:
         negligible = negligible_cost(state.context, self._settings, start)
 
         def local(aim: Tensor, estimator: QuantileEstimator, start: Tensor) -> Trial:
-            _, trial = descend(kind, estimator, start, aim, tolerance, negligible / _REFINE_PARTS)
-            if start is not state.incumbent:
-                return trial
-            return stayed(kind, estimator, start, trial, aim, tolerance, negligible / _REFINE_PARTS)
+            arguments = (kind, estimator, start, aim, tolerance, negligible / _REFINE_PARTS)
+            return descend_or_stay(*arguments) if start is state.incumbent else descend(*arguments)[1]
 
         if not state.context.design_problem.discrete:
             return local(state.aim, estimator, start)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from bayes_tsm.methods.thresholds.modes import ModeModel
 from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
 from bayes_tsm.methods.thresholds.shifted import ShiftedProblem, Trial
+from bayes_tsm.optim.minimize import Solutions
 from bayes_tsm.reliability.margin_functions import SurrogateMarginFunctions
 
 _FIRST_RADIUS = 0.1  # of the trust region, in the unit box; the scatter changes little over it
@@ -47,6 +49,13 @@ class SlopedProblem(ShiftedProblem):
     def shifts(self, aim: Tensor) -> Tensor:
         """The thresholds (m,) that put each index `aim` above its target, to first order."""
         return self.at_means - self.quantiles.value + aim * self.quantiles.slope
+
+    def step(self, aim: Tensor) -> Solutions:
+        """The best design under those thresholds."""
+        return self.solve(self.shifts(aim)[None], self.quantiles.slope)
+
+    def tried(self, step: Solutions, aim: Tensor) -> Trial:
+        return self.trials(self.shifts(aim)[None], self.quantiles.slope, step)[0]
 
     def _margins(self, unit: Tensor) -> Sequence[Tensor]:
         offsets, slopes = self._corrections
@@ -121,13 +130,20 @@ def descend(
     Optimization, chapter 18). Returns the last problem and its solution. Where `kind` is not right to first
     order, every step is taken.
     """
+    problem = kind(estimator, start, _FIRST_RADIUS)
+    return _descended(problem, problem.step(aim), aim, tolerance, cost_change)
+
+
+def _descended(
+    problem: SlopedProblem, first: Solutions, aim: Tensor, tolerance: float, cost_change: float
+) -> tuple[SlopedProblem, Trial]:
+    kind, estimator, trial = type(problem), problem.estimator, problem.tried(first, aim)
     design = estimator.context.design_problem
-    problem, least_price = kind(estimator, start, _FIRST_RADIUS), _LEAST_PRICE * design.cost_scale(start)
+    least_price = _LEAST_PRICE * design.cost_scale(problem.anchor)
     has_boundary = torch.tensor([estimator.functions.has_boundary(event) for event in estimator.functions.events])
     penalty = torch.full_like(aim, least_price)
     for _ in range(_MAX_STEPS):
         anchor, scale, shift = problem.anchor, problem.quantiles.slope, problem.shifts(aim)
-        trial = problem.trial(shift, scale)
         step, cost = float((trial.design - anchor).abs().max()), design.cost(anchor)
         at_limit = step > _AT_LIMIT * problem.radius
         if abs(trial.cost - cost) <= cost_change / (1 + _LIMIT_CAUTION * at_limit) and trial.is_settled(aim, tolerance):
@@ -150,29 +166,38 @@ def descend(
             problem = kind(estimator, trial.design, min(growth * problem.radius, 1.0))
         else:
             problem.radius = step / _SHRINKAGE
-    else:
-        trial = problem.trial(problem.shifts(aim), problem.quantiles.slope)
+        trial = problem.tried(problem.step(aim), aim)
     return problem, trial
 
 
-def stayed(
+def descend_or_stay(
     kind: type[SlopedProblem],
     estimator: QuantileEstimator,
     start: Tensor,
-    found: Trial,
     aim: Tensor,
     tolerance: float,
     cost_change: float,
 ) -> Trial:
-    """A design next to `start` if it is as good as the one `found`.
+    """As `descend`, but a design next to `start` if it is as good as what the first step promises, or the last finds.
 
     Along a flat optimum a design would otherwise wander for nothing, and leave its checks and probes behind.
     """
-    if (found.design - start).abs().max() <= _STAY_RADIUS:
-        return found
-    problem = kind(estimator, start, _STAY_RADIUS)
-    near = problem.trial(problem.shifts(aim), problem.quantiles.slope)
-    return near if near.is_settled(aim, tolerance) and near.cost <= found.cost + cost_change else found
+    problem = kind(estimator, start, _FIRST_RADIUS)
+    narrow, first = copy.copy(problem), problem.step(aim)
+    narrow.radius = _STAY_RADIUS
+    short_step = cache(lambda: narrow.step(aim))
+    near = cache(lambda: narrow.tried(short_step(), aim))
+
+    def is_needless(design: Tensor, cost: float) -> bool:
+        is_far = (design - start).abs().max() > _STAY_RADIUS
+        is_as_good = is_far and short_step().feasible and short_step().objective <= cost + cost_change
+        return bool(is_as_good) and near().is_settled(aim, tolerance)
+
+    # Half of the allowance is kept for what further steps would save.
+    if is_needless(first.x[0], float(first.objective) - cost_change / 2):
+        return near()
+    found = _descended(problem, first, aim, tolerance, cost_change)[1]
+    return near() if is_needless(found.design, found.cost) else found
 
 
 def _gain(trial: Trial, merit: float, penalty: Tensor, aim: Tensor, scale: Tensor) -> float:

@@ -12,7 +12,7 @@ from bayes_tsm.surrogates.foreign import SurrogateFactory
 from bayes_tsm.surrogates.kriging import MAX_POINTS, MIN_POINTS
 
 SURROGATES = ("averaged", "fully_bayesian")
-WORKING_SAMPLES = 2**12  # of the surrogate in each round; they give beta to about 0.01
+WORKING_SAMPLES = 2**12  # of the surrogate, where the last digit is not wanted; they give beta to about 0.01
 FRESH_FACTOR = 4  # times the precise samples go into a reported index, which halves their error
 WIDEST_INTERVAL = 2.0  # in beta; of a wider interval nothing can be said about the calls that it needs
 _MOST_SAMPLES = 2**19  # bounds the memory

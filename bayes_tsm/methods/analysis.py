@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -18,10 +18,12 @@ from bayes_tsm.problem.events import Event
 from bayes_tsm.reliability.index import Index, sampled_index
 from bayes_tsm.reliability.margin_functions import MarginFunctions, SurrogateMarginFunctions
 from bayes_tsm.reliability.margin_sample import ADAPTATION_POINTS, MarginSample
+from bayes_tsm.reliability.proposal import BaseSamples
 from bayes_tsm.variables.latent_space import with_latent
 
 _POSTERIOR_DRAWS = 200  # five of them lie beyond each end of the spread
 _SLACK, _SLACK_SAMPLES = 1.0, 2**12  # an index this far above its target is wanted only to 0.01
+_KEPT_DRAWS = 3  # sets of points: to search, and to measure a binding and a slack limit state
 _ENTRY_POINTS = 128  # an entry that fails first in under 1% of the failures may go unnamed
 _CHAIN_OFFSET = 61  # draws; far beyond a chain's memory, and coprime to their number
 
@@ -47,10 +49,11 @@ def analyse(estimator: QuantileEstimator, unit: Tensor, samples: int) -> Analysi
     counts = [min(samples, _SLACK_SAMPLES) if excess > _SLACK else samples for excess in quantiles.excess.tolist()]
     tails, design = dict(zip(functions.events, quantiles.tails, strict=True)), functions.physical(unit)
     directions = {event: _directions(tail, event.target) for event, tail in tails.items()}
+    draw = lru_cache(_KEPT_DRAWS)(BaseSamples.draw)  # they cost as much as a surrogate, so limit states share them
     analysis = Analysis(
         basis="simulation",
         indices={
-            event.name: functions.index(event, unit, count, context.seed("index", event.name))
+            event.name: functions.index(event, unit, count, context.seed("index"), draw)
             for event, count in zip(functions.events, counts, strict=True)
         },
         excess=quantiles.excess,

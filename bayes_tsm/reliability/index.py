@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -53,6 +54,10 @@ class Index:
         return cls(min(max(beta, LOWEST), highest), (low, math.inf if high >= highest else max(high, LOWEST)))
 
 
+Draw = Callable[[int, int, int], BaseSamples]
+"""`BaseSamples.draw`, or the same with a memory."""
+
+
 @dataclass(frozen=True)
 class RareSide:
     """An importance density on whichever of failure (`sign` 1) and survival (`sign` -1) is the rare event."""
@@ -60,15 +65,18 @@ class RareSide:
     margin: Margin
     sign: float
     proposal: Proposal
+    draw: Draw = BaseSamples.draw
 
     @classmethod
-    def find(cls, margin: Margin, dimension: int, guess: float, reach: float, seed: int) -> RareSide:
+    def find(
+        cls, margin: Margin, dimension: int, guess: float, reach: float, seed: int, draw: Draw = BaseSamples.draw
+    ) -> RareSide:
         """`guess` is the index that is expected, and `reach` the highest to look for."""
-        base = BaseSamples.draw(ADAPTATION_POINTS, dimension, child_seed(seed, "search"))
+        base = draw(ADAPTATION_POINTS, dimension, child_seed(seed, "search"))
         bulk = MarginSample.of(margin, Proposal.sphere(dimension, 0.0, 0), base.first(_BULK_POINTS))
         sign, reach = (-1.0, -LOWEST) if bulk.probability()[0] > _MOSTLY_FAILING else (1.0, reach)
         start = Proposal.sphere(dimension, max(guess, 1.0), child_seed(seed, "scouts"))
-        return cls(margin, sign, start)._adapted(base, reach)
+        return cls(margin, sign, start, draw)._adapted(base, reach)
 
     def _adapted(self, base: BaseSamples, reach: float) -> RareSide:
         return replace(self, proposal=adapted(self._signed, self.proposal, base, lambda tail: 0.0, reach + _OVERSHOOT))
@@ -102,7 +110,7 @@ class RareSide:
         """
         side, dimension = self, self.proposal.defensive_centres.shape[-1]
         for redraw in range(_REDRAWS + 1):
-            base = BaseSamples.draw(samples, dimension, child_seed(seed, "points", *[redraw] * redraw))
+            base = self.draw(samples, dimension, child_seed(seed, "points", *[redraw] * redraw))
             tail = side.sample(base)
             terms = (tail.weight * (tail.value < 0)).square()
             if redraw == _REDRAWS or not terms.max() > _DOMINANT * terms.sum():
@@ -119,16 +127,25 @@ class RareSide:
         return self.sign * beta, error
 
 
-def sampled_index(margin: Margin, dimension: int, target: float, samples: int, seed: int) -> Index:
+def sampled_index(
+    margin: Margin, dimension: int, target: float, samples: int, seed: int, draw: Draw = BaseSamples.draw
+) -> Index:
     """By importance sampling on `margin`; the interval is the sampling error."""
-    side = RareSide.find(margin, dimension, target, target + BEYOND_TARGET, seed)
+    side = RareSide.find(margin, dimension, target, target + BEYOND_TARGET, seed, draw)
     beta, error = side.beta(side.measured(samples, seed)[2])
     return Index.within_reach(beta, beta - Z_95 * error, beta + Z_95 * error, target)
 
 
-def surrogate_index(posterior: LimitStatePosterior, dimension: int, target: float, samples: int, seed: int) -> Index:
+def surrogate_index(
+    posterior: LimitStatePosterior,
+    dimension: int,
+    target: float,
+    samples: int,
+    seed: int,
+    draw: Draw = BaseSamples.draw,
+) -> Index:
     """The index of the surrogates' mean; the interval carries their posterior and the sampling error."""
-    side = RareSide.find(posterior.mean, dimension, target, target + BEYOND_TARGET, seed)
+    side = RareSide.find(posterior.mean, dimension, target, target + BEYOND_TARGET, seed, draw)
     return Index.within_reach(*posterior_index(posterior, side, samples, seed)[:3], target)
 
 

@@ -17,9 +17,10 @@ from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins, columns_f
 from bayes_tsm.numerics import DTYPE, TINY
 from bayes_tsm.optim.differences import MODEL_STEP, differenced
 from bayes_tsm.problem.events import Event, Gate
-from bayes_tsm.reliability.index import Index, sampled_index, surrogate_index
+from bayes_tsm.reliability.index import Draw, Index, sampled_index, surrogate_index
 from bayes_tsm.reliability.parts import Part, expanded
 from bayes_tsm.reliability.posterior import LimitStatePosterior
+from bayes_tsm.reliability.proposal import BaseSamples
 
 NO_DESIGN = torch.zeros(0, dtype=DTYPE)
 _BLOCKS, _UNBOUNDED = 24, 1e30  # of an array on the true model; and the margin of one without a bound
@@ -42,7 +43,7 @@ class MarginFunctions(ABC):
         """Each component's margin (b,) at the means of the designs (b, n_design)."""
 
     @abstractmethod
-    def index(self, event: Event, unit: Tensor, samples: int, seed: int) -> Index: ...
+    def index(self, event: Event, unit: Tensor, samples: int, seed: int, draw: Draw = BaseSamples.draw) -> Index: ...
 
     @abstractmethod
     def entries(self, name: str, x: Tensor) -> Tensor | None:
@@ -188,8 +189,8 @@ class SurrogateMarginFunctions(MarginFunctions):
     def is_rough(self, event: Event) -> bool:
         return any(self.parts[name].texture != "smooth" for name in event.components)
 
-    def index(self, event: Event, unit: Tensor, samples: int, seed: int) -> Index:
-        return surrogate_index(self.posterior(event, unit), event.space.dimension, event.target, samples, seed)
+    def index(self, event: Event, unit: Tensor, samples: int, seed: int, draw: Draw = BaseSamples.draw) -> Index:
+        return surrogate_index(self.posterior(event, unit), event.space.dimension, event.target, samples, seed, draw)
 
     def shifts(self, thresholds: Mapping[str, float]) -> Tensor:
         """The inverse of `thresholds`."""
@@ -273,8 +274,10 @@ class TrueMarginFunctions(MarginFunctions):
         """The margin as a function of u alone, where nothing is designed."""
         return partial(self.margin, event, NO_DESIGN)
 
-    def index(self, event: Event, unit: Tensor, samples: int, seed: int) -> Index:
-        return sampled_index(partial(self.margin, event, unit), event.space.dimension, event.target, samples, seed)
+    def index(self, event: Event, unit: Tensor, samples: int, seed: int, draw: Draw = BaseSamples.draw) -> Index:
+        return sampled_index(
+            partial(self.margin, event, unit), event.space.dimension, event.target, samples, seed, draw
+        )
 
 
 def _places(mode: Event, event: Event) -> list[int]:

@@ -26,6 +26,7 @@ from bayes_tsm.methods.thresholds.shifted import Trial
 from bayes_tsm.methods.thresholds.sloped import descend, descend_or_stay
 from bayes_tsm.optim.entries import is_enumerated
 from bayes_tsm.reliability.index import Index
+from bayes_tsm.reliability.margin_sample import ADAPTATION_POINTS
 from bayes_tsm.reliability.posterior import WORKING_PATHS, PathDraws
 from bayes_tsm.rules.situation import Advice, consult
 
@@ -46,7 +47,9 @@ class Refinement:
         """`thorough` is for the search over entries."""
         settings, negligible = self._settings, negligible_cost(state.context, self._settings, start)
         optimize = partial(self._optimum, state, thorough)
-        estimator, trial = pursued(optimize, state.estimator(WORKING_SAMPLES), start, state.aim, negligible)
+        # A continuous design gets its last digits before the audit, but an entry is picked here for good.
+        samples = WORKING_SAMPLES if state.context.design_problem.discrete else ADAPTATION_POINTS
+        estimator, trial = pursued(optimize, state.estimator(samples), start, state.aim, negligible)
         state = state.aiming_at(estimator.context.targets)
         context, learner, functions = state.context, state.learner, state.learner.functions
         indices = [self._posterior(state, estimator, trial, i) for i in range(len(context.events))]

@@ -20,7 +20,7 @@ from bayes_tsm.evaluation.margins import ModelMargins
 from bayes_tsm.learning.loop import Batch
 from bayes_tsm.learning.queries import Query, nudged, random_points
 from bayes_tsm.learning.state import LearnerState
-from bayes_tsm.numerics import Array, child_seed
+from bayes_tsm.numerics import Array, child_seed, tensor
 
 UNSAFE = 5 / 3  # tolerances; a design further below its target, 0.05 by default, must not pass
 LEAST_CALLS = 4  # for each model; with fewer, Student's t is too wide to pass anything
@@ -31,7 +31,7 @@ _DRAWS = 64  # prepared for each limit state; the rest replace crashed calls and
 _CONFIDENCE = 0.95  # one-sided, of the bound that needs no surrogate
 _UNUSUAL = 0.01  # the chance of such errors under the posterior, below which it is not believed
 _UNDERSTATED = 2.0  # a factor on its errors that a smooth surrogate's audit must rule out, to end before it is full
-_NEGLIGIBLE = 0.1  # of the room; where all of a model's errors are smaller, one call serves each of its limit states
+_NEGLIGIBLE = 0.1  # of the tolerance; where errors are smaller, one call serves all limit states of its model
 _ERRATIC = 0.5  # of the room; errors with less scatter leave room for some that are twice as large
 _OPPOSED = 0.5  # of beta; a contour whose mean is nearer to the centre lies on several sides of it
 _MINOR = 0.05  # of the contour; a part with less cannot move the index by a tolerance
@@ -64,6 +64,7 @@ class Sample:
     wanted: int = 0
     made: int = 0
     rows: tuple[tuple[float, float, float], ...] = ()  # in beta: the error, its stated variance, the known noise
+    everywhere: tuple[float, ...] = ()  # likewise, of a claim of one part: its errors at all of the model's calls
 
     @property
     def least(self) -> int:
@@ -177,7 +178,12 @@ class Audit:
                 if not math.isnan(error := float(found.values[row]) / draw.slope):
                     variance, noise = (float(part[row]) / draw.slope**2 for part in (found.variances, found.noise))
                     rows.append((error, variance + (_NEGLIGIBLE * self.tolerance) ** 2, noise))
-            samples[name] = replace(sample, made=sample.made + len(own), rows=(*sample.rows, *rows))
+            first, *others = sample.claim.queries
+            seen = errors[first.part].values / first.slope if first.part in errors and not others else tensor([])
+            everywhere = (*sample.everywhere, *seen[~seen.isnan()].tolist())
+            samples[name] = replace(
+                sample, made=sample.made + len(own), rows=(*sample.rows, *rows), everywhere=everywhere
+            )
         audit = replace(self, samples=samples)
         return replace(audit, samples={name: audit._extended(sample) for name, sample in samples.items()})
 
@@ -203,11 +209,9 @@ class Audit:
         if not sample.needs_posterior:
             model = self.learner.model_of(sample.draws[0])
             peers = [s.errors for s in self.samples.values() if self.learner.model_of(s.draws[0]) is model]
-            if (
-                len(pooled := np.concatenate(peers)) >= sample.least
-                and abs(pooled).max() < _NEGLIGIBLE * self.tolerance
-            ):
-                return True
+            for errors in (np.concatenate(peers), np.array(sample.everywhere)):
+                if len(errors) >= sample.least and abs(errors).max() < _NEGLIGIBLE * self.tolerance:
+                    return True
             if len(sample.rows) >= sample.least and sample.shift(_CONFIDENCE)[1] <= sample.slack:
                 return True
             if len(sample.rows) >= sample.least and sample.is_smooth and sample.slack > 0 and sample.is_calibrated:

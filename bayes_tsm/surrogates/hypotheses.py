@@ -25,7 +25,7 @@ from bayes_tsm.surrogates.universal import NUGGET, UniversalKriging
 _MAX_DEGREE = 5  # of a trend, as in the paper
 _SPARE_POINTS = 3  # beyond a trend's terms: the constant, and two degrees of freedom for the variance
 _LEAST_SPARSE_POINTS = 5  # the fewest at which a search for terms can keep one
-_NEWTON_STEPS, _WARM_STEPS = 6, 2  # on the length scales: in a first fit, and in one that goes on from the last
+_NEWTON_STEPS, _WARM_STEPS = 6, 2  # on the length scales: to end a first fit; and before that, or in a later fit
 _MANY_TERMS = 20  # inputs; a search for terms finds no more squares than this if each explains only a little
 _COLLINEAR = 1e-7  # of the most varied input; less independent variation is rounding
 _WARP_COST = 3.0  # -ln of the prior odds of any one distinguishable warp against none
@@ -100,13 +100,13 @@ class HypothesisSpace:
             and int(_RETRIES * math.log2(len(x))) == int(_RETRIES * math.log2(previous[0].points or 1))
         ):
             hypotheses = [h for h in hypotheses if h.form in known]
-        for _ in range(1 if previous else 2):
+        for newton_steps in (steps,) if previous else (_WARM_STEPS, steps):
             system = self.system(x, margins, hypotheses)
             factors = dict(zip((h.form for h in hypotheses), system.cholesky, strict=True))
             hypotheses = self._rewarped(system, margins, hypotheses, warps)
             hypotheses = self._contenders(hypotheses) if previous and len(x) > _MANY_POINTS else hypotheses
             hypotheses = self._with_terms(x, margins, hypotheses, factors, warps[0], bool(previous))
-            hypotheses = self._with_lengthscales(x, margins, hypotheses, steps)
+            hypotheses = self._with_lengthscales(x, margins, hypotheses, newton_steps)
         hypotheses = self._rewarped(self.system(x, margins, hypotheses), margins, hypotheses, warps)
         return sorted(hypotheses, key=lambda h: -h.log_posterior)
 

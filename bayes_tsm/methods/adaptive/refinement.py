@@ -26,12 +26,12 @@ from bayes_tsm.methods.thresholds.shifted import Trial
 from bayes_tsm.methods.thresholds.sloped import descend, descend_or_stay
 from bayes_tsm.optim.entries import is_enumerated
 from bayes_tsm.reliability.index import Index
-from bayes_tsm.reliability.margin_sample import ADAPTATION_POINTS
 from bayes_tsm.reliability.posterior import WORKING_PATHS, PathDraws
 from bayes_tsm.rules.situation import Advice, consult
 
 _BORDER_PARTS = 6  # an entry that misses by one in so many of the tolerance may do so by the sampling error alone
 _STAYED = 0.005  # in the unit box; a tenth of the distance over which a check holds
+_LAST_STEP = 0.05  # in the unit box; the next is far shorter, so calls made here still speak for where it ends
 _REFINE_PARTS = 5  # a step must save one in so many of a negligible cost: it may be one of several to come
 
 
@@ -47,9 +47,7 @@ class Refinement:
         """`thorough` is for the search over entries."""
         settings, negligible = self._settings, negligible_cost(state.context, self._settings, start)
         optimize = partial(self._optimum, state, thorough)
-        # A continuous design gets its last digits before the audit, but an entry is picked here for good.
-        samples = WORKING_SAMPLES if state.context.design_problem.discrete else ADAPTATION_POINTS
-        estimator, trial = pursued(optimize, state.estimator(samples), start, state.aim, negligible)
+        estimator, trial = pursued(optimize, state.estimator(WORKING_SAMPLES), start, state.aim, negligible)
         state = state.aiming_at(estimator.context.targets)
         context, learner, functions = state.context, state.learner, state.learner.functions
         indices = [self._posterior(state, estimator, trial, i) for i in range(len(context.events))]
@@ -100,8 +98,10 @@ class Refinement:
         kind, tolerance = threshold_problem(self._settings), self._settings.tolerance
         negligible = negligible_cost(state.context, self._settings, start)
 
+        last_step = 0.0 if state.context.design_problem.discrete else _LAST_STEP
+
         def local(aim: Tensor, estimator: QuantileEstimator, start: Tensor) -> Trial:
-            arguments = (kind, estimator, start, aim, tolerance, negligible / _REFINE_PARTS)
+            arguments = (kind, estimator, start, aim, tolerance, negligible / _REFINE_PARTS, last_step)
             return descend_or_stay(*arguments) if start is state.incumbent else descend(*arguments)[1]
 
         if not state.context.design_problem.discrete:

@@ -123,19 +123,21 @@ def descend(
     aim: Tensor,
     tolerance: float,
     cost_change: float,
+    last_step: float = 0.0,
 ) -> tuple[SlopedProblem, Trial]:
-    """Re-anchor the thresholds until the indices are at `aim` within `tolerance` and the cost rests.
+    """Re-anchor the thresholds until the indices are at `aim` within `tolerance` and the cost rests; or until a step
+    that the trust region did not cut short is below `last_step`, so that another would save only in second order.
 
     A trust-region method with an l1 merit function and a second-order correction (Nocedal and Wright, Numerical
     Optimization, chapter 18). Returns the last problem and its solution. Where `kind` is not right to first
     order, every step is taken.
     """
     problem = kind(estimator, start, _FIRST_RADIUS)
-    return _descended(problem, problem.step(aim), aim, tolerance, cost_change)
+    return _descended(problem, problem.step(aim), aim, tolerance, cost_change, last_step)
 
 
 def _descended(
-    problem: SlopedProblem, first: Solutions, aim: Tensor, tolerance: float, cost_change: float
+    problem: SlopedProblem, first: Solutions, aim: Tensor, tolerance: float, cost_change: float, last_step: float
 ) -> tuple[SlopedProblem, Trial]:
     kind, estimator, trial = type(problem), problem.estimator, problem.tried(first, aim)
     design = estimator.context.design_problem
@@ -146,7 +148,8 @@ def _descended(
         anchor, scale, shift = problem.anchor, problem.quantiles.slope, problem.shifts(aim)
         step, cost = float((trial.design - anchor).abs().max()), design.cost(anchor)
         at_limit = step > _AT_LIMIT * problem.radius
-        if abs(trial.cost - cost) <= cost_change / (1 + _LIMIT_CAUTION * at_limit) and trial.is_settled(aim, tolerance):
+        rests = abs(trial.cost - cost) <= cost_change / (1 + _LIMIT_CAUTION * at_limit)
+        if (rests or (step < last_step and not at_limit and kind.first_order)) and trial.is_settled(aim, tolerance):
             break
 
         # The price is that of the part that leads here. A sharp boundary's is tiny, and must not license the others.
@@ -177,6 +180,7 @@ def descend_or_stay(
     aim: Tensor,
     tolerance: float,
     cost_change: float,
+    last_step: float,
 ) -> Trial:
     """As `descend`, but a design next to `start` if it is as good as what the first step promises, or the last finds.
 
@@ -196,7 +200,7 @@ def descend_or_stay(
     # Half of the allowance is kept for what further steps would save.
     if is_needless(first.x[0], float(first.objective) - cost_change / 2):
         return near()
-    found = _descended(problem, first, aim, tolerance, cost_change)[1]
+    found = _descended(problem, first, aim, tolerance, cost_change, last_step)[1]
     return near() if is_needless(found.design, found.cost) else found
 
 

@@ -2,7 +2,7 @@
 
     python experiments/census.py [first_seed count]
 
-Seeds below 4000 were used in development. Runs are kept, so several processes can share the work.
+Seeds below 5000 were used in development. Runs are kept, so several processes can share the work.
 """
 
 import json
@@ -18,8 +18,9 @@ from rough_problems import KINDS, generate
 
 import bayes_tsm as tsm
 
-FIRST_SEED, COUNT = 4000, 207
+FIRST_SEED, COUNT = 5000, 207
 UNSAFE, CHECK_ERROR = 0.05, 0.01  # in beta; the second is twice the error of the true beta
+HEADER = ["kind", "converged", "falsely", "worst shortfall", "intervals held", "calls", "s"]
 
 
 class Purposes(logging.Handler):
@@ -74,5 +75,4 @@ if __name__ == "__main__":
     first, count = map(int, sys.argv[1:] or (FIRST_SEED, COUNT))
     rows = [run(seed) for seed in range(first, first + count)]
     groups = {kind: [row for row in rows if row["kind"] == kind] for kind in KINDS} | {"all": rows}
-    header = ["kind", "converged", "falsely", "worst shortfall", "intervals held", "calls", "s"]
-    publish("census", header, [summary(name, group) for name, group in groups.items() if group])
+    publish("census", HEADER, [summary(name, group) for name, group in groups.items() if group])

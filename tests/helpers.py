@@ -59,6 +59,16 @@ def stored_noisy_problem():
     return tsm.Problem({"R": tsm.Design(1, 10), "S": tsm.Normal(mean=2, std=1)}, lambda R: R, {"g": state})
 
 
+def stored_array_problem():
+    """That of the stored result and journal of format 3."""
+
+    def usage(R, thickness, S):
+        return np.stack([S / (R * thickness), (4 - S) / (2 * R)], -1)
+
+    variables = {"R": tsm.Design(1, 10), "thickness": tsm.Choice([0.8, 1.0]), "S": tsm.Normal(mean=2, std=1)}
+    return tsm.Problem(variables, lambda R, thickness: R + thickness, {"g": tsm.LimitState(usage, upper=1, beta=2)})
+
+
 def capacity_beta(design):
     return (design["R"] - 2) / SQRT2
 

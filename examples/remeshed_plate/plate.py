@@ -36,11 +36,15 @@ problem = tsm.Problem(
 )
 
 
-def sampled_beta(design, meshes):
+def peak_stress(**inputs):
+    return solver.function(**inputs)["stress"]
+
+
+def sampled_beta(design, meshes, stress=peak_stress):
     """The stress is proportional to the load, so each sampled geometry gives its own failure probability exactly."""
     normal = stats.qmc.MultivariateNormalQMC([0, 0], rng=0).random(meshes)
     stresses = [
-        solver.function(width=width, radius=radius, thickness=design["thickness"], load=100e3)["stress"]
+        stress(width=width, radius=radius, thickness=design["thickness"], load=100e3)
         for width, radius in [design["width"], 20] + [2, 0.8] * normal
     ]
     return stats.norm.isf(stats.norm.sf((ALLOWED / np.array(stresses) - 1) / 0.08).mean())

@@ -17,7 +17,7 @@ from bayes_tsm.evaluation.locked_file import LockedFile
 from bayes_tsm.evaluation.margins import ProblemMargins
 from bayes_tsm.evaluation.seeds import SeedStream
 from bayes_tsm.problem.problem import compiled
-from tests.helpers import capacity, stored_noisy_problem
+from tests.helpers import capacity, stored_array_problem, stored_noisy_problem
 from tests.models.slow_problem import problem
 
 STORED = Path(__file__).parents[1] / "models" / "journal_v1.jsonl"
@@ -193,10 +193,13 @@ def test_a_solver_gets_its_seed_as_an_integer(tmp_path):
         tsm.CommandModel(command, seed_input="sead", **options)
 
 
-def test_a_journal_of_format_2_loses_no_call(journal):
-    journal.write_bytes(stored := STORED.with_name("journal_v2.jsonl").read_bytes())
+@pytest.mark.parametrize(
+    ("version", "problem", "calls"), [(2, stored_noisy_problem, 21), (3, stored_array_problem, 16)]
+)
+def test_a_journal_of_a_released_format_loses_no_call(journal, version, problem, calls):
+    journal.write_bytes(stored := STORED.with_name(f"journal_v{version}.jsonl").read_bytes())
     paid = {line["inputs"]["S"] for line in lines(journal) if "model" in line}
-    result = tsm.solve(stored_noisy_problem(), journal=journal)
-    assert (result.status, len(paid)) == ("converged", 21)
+    result = tsm.solve(problem(), journal=journal)
+    assert (result.status, len(paid)) == ("converged", calls)
     assert paid <= set(result.training_sets[0].inputs["S"])
     assert journal.read_bytes().startswith(stored)

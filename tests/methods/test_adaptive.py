@@ -188,3 +188,9 @@ def test_very_many_design_variables_reach_the_closed_form():
     problem = tsm.Problem(variables, lambda **a: sum(a[name] ** 2 for name in weights), {"g": state})
     result = tsm.solve(problem)
     assert result.cost == pytest.approx(25 / sum(w**2 for w in weights.values()), rel=0.005)
+
+
+def test_models_that_share_no_design_variable_do_not_wait_for_each_other():
+    few, many = (tsm.solve(tsm.benchmarks.stepped_cantilever(segments)) for segments in (1, 4))
+    assert (few.status, many.status) == ("converged", "converged")
+    assert len(many.history) <= 2 * len(few.history)

@@ -3,8 +3,8 @@
     python experiments/remeshed_plate.py [first_seed count]    # the first run needs Gmsh and CalculiX
 
 The stress is proportional to load over thickness, so 1,440 meshes tabulate it in width and radius. The model is the
-handbook formula times its ratio to the nearest mesh; beyond the table, that ratio is mirrored. Seeds below 200 were used
-in development.
+handbook formula times its ratio to the nearest mesh; beyond the table, that ratio is mirrored. Seeds below 200 were
+used in development.
 """
 
 import runpy

@@ -26,7 +26,7 @@ def test_the_calculix_beam_solves_in_few_runs_and_an_independent_analysis_agrees
 
 @pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("gmsh")), reason="Gmsh or CalculiX is not installed")
 def test_a_plate_that_is_meshed_anew_in_each_call_is_as_safe_as_it_is_said_to_be():
-    result, sampled = runpy.run_path(str(EXAMPLES / "remeshed_plate" / "plate.py"))["main"](meshes=32)
+    result, sampled = runpy.run_path(str(EXAMPLES / "remeshed_plate" / "plate.py"))["main"]()
     low, high = result.beta_interval["stress"]
     assert result.status == "converged"
     assert sampled >= 2.95

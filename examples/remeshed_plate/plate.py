@@ -41,13 +41,18 @@ def peak_stress(**inputs):
 
 
 def sampled_beta(design, meshes, stress=peak_stress):
-    """The stress is proportional to the load, so each sampled geometry gives its own failure probability exactly."""
-    normal = stats.qmc.MultivariateNormalQMC([0, 0], rng=0).random(meshes)
+    """The stress is proportional to the load, so each sampled geometry gives its own failure probability exactly.
+
+    Most failures are of narrow plates with wide holes, so those are drawn more often, and weighted back.
+    """
+    shift = np.array([-1.0, 0.7])
+    normal = shift + stats.qmc.MultivariateNormalQMC([0, 0], rng=0).random(meshes)
     stresses = [
         stress(width=width, radius=radius, thickness=design["thickness"], load=100e3)
         for width, radius in [design["width"], 20] + [2, 0.8] * normal
     ]
-    return stats.norm.isf(stats.norm.sf((ALLOWED / np.array(stresses) - 1) / 0.08).mean())
+    weights = np.exp(shift @ shift / 2 - normal @ shift)
+    return stats.norm.isf((weights * stats.norm.sf((ALLOWED / np.array(stresses) - 1) / 0.08)).mean())
 
 
 def main(seed=0, meshes=64):

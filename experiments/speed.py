@@ -243,7 +243,7 @@ def _scale_row(name, measured, optimum):
         f"{max(run.result.cost for run in group) / optimum - 1:.2%}",
         f"{max(run.shortfall for run in group):.3f}",
         coverage(group),
-        f"{median(seconds):.0f}",
+        f"{median(seconds):.1f}",
         max(peaks),
     ]
 

@@ -32,7 +32,7 @@ _CONFIDENCE = 0.95  # one-sided, of the bound that needs no surrogate
 _UNUSUAL = 0.01  # the chance of such errors under the posterior, below which it is not believed
 _UNDERSTATED = 2.0  # a factor on its errors that a smooth surrogate's audit must rule out, to end before it is full
 _NEGLIGIBLE = 0.1  # of the tolerance; where errors are smaller, one call serves all limit states of its model
-_ERRATIC = 0.5  # of the room; errors with less scatter leave room for some that are twice as large
+_WIDE = 0.5  # of the room; errors with less scatter leave room for some that are twice as large
 _OPPOSED = 0.5  # of beta; a contour whose mean is nearer to the centre lies on several sides of it
 _MINOR = 0.05  # of the contour; a part with less cannot move the index by a tolerance
 
@@ -99,13 +99,16 @@ class Sample:
         return float(stats.chi2.sf(self._squares, len(self.rows)))
 
     @property
-    def is_erratic(self) -> bool:
-        """The errors scatter by much of the room, and by more than the surrogate foresaw.
-
-        Nothing then speaks for their being normal, as the bound takes them to be: a mesh errs most in rare patches.
+    def is_wide(self) -> bool:
+        """The errors scatter by much of the room. Their bound then rests on their being normal, which those of a mesh
+        or a kink are not: they are largest in rare places.
         """
-        is_wide = len(self.rows) > 1 and self.errors.std(ddof=1) > _ERRATIC * abs(self.claim.room)
-        return bool(is_wide and self.plausibility < _UNUSUAL)
+        return len(self.rows) > 1 and bool(self.errors.std(ddof=1) > _WIDE * abs(self.claim.room))
+
+    @property
+    def is_erratic(self) -> bool:
+        """They are wide, and more so than the surrogate foresaw."""
+        return self.is_wide and self.plausibility < _UNUSUAL
 
     @property
     def is_calibrated(self) -> bool:
@@ -212,7 +215,8 @@ class Audit:
             for errors in (np.concatenate(peers), np.array(sample.everywhere)):
                 if len(errors) >= sample.least and abs(errors).max() < _NEGLIGIBLE * self.tolerance:
                     return True
-            if len(sample.rows) >= sample.least and sample.shift(_CONFIDENCE)[1] <= sample.slack:
+            enough = sample.least if sample.is_smooth or not sample.is_wide else sample.full
+            if len(sample.rows) >= enough and sample.shift(_CONFIDENCE)[1] <= sample.slack:
                 return True
             if len(sample.rows) >= sample.least and sample.is_smooth and sample.slack > 0 and sample.is_calibrated:
                 return True

@@ -33,7 +33,7 @@ _FIRST_RADIUS = 1.0  # standard deviations; even a target of zero needs scatter 
 _RIVAL_PARTS = 2  # a rival's expected saving must exceed one in so many of a negligible cost: several may add up
 _AMPLE = 3  # times that; a rival that promises so much stays one when the search has gone further
 _PREMIUM_PARTS = 2  # likewise of the premium, where that is more: what is given up for safety is not searched for
-_NEWS_PARTS = 6  # news for under one in so many of the design variables waits for the search that precedes an audit
+_NEWS_PARTS = 3  # news for under one in so many of the design variables waits for the search that precedes an audit
 
 
 class AdaptiveLoop:

@@ -54,8 +54,10 @@ class DefaultQueryRule:
         """
         closest, columns = _closest(indices, learner), learner.margins.design_columns
         # A rough response takes many calls to narrow, which are wasted if another mechanism then moves the design.
-        queries = _probes(closest, learner, _is_known_early)
-        probed = set(map(learner.model_of, queries))
+        # Probes that the design has left behind are made again only at the end, since it may move once more.
+        due = _probes(closest, learner, _is_known_early)
+        probed = {model for query in due if (model := learner.model_of(query), query.probe) not in learner.probed}
+        queries = [query for query in due if learner.model_of(query) in probed]
         queries += [query for query in narrowing() if learner.model_of(query) not in probed]
 
         def is_free(model: ModelMargins) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 from bayes_tsm.numerics import tensor
 from bayes_tsm.surrogates import evidence, lengthscales
 from bayes_tsm.surrogates.basis import LegendreBasis, candidate_exponents
+from bayes_tsm.surrogates.held_inputs import Designs
 from bayes_tsm.surrogates.kernel import CURVATURE
 from bayes_tsm.surrogates.kriging import PCKriging, optimal_fit
 from bayes_tsm.surrogates.members import Members
@@ -83,9 +84,9 @@ class HypothesisSpace:
             return self._fresh(x, warps[0])[:1]
         if previous and max(len(h.terms) for h in previous) + 2 > len(x):
             previous = []
-        steps, rows = _WARM_STEPS if previous else _NEWTON_STEPS, _spread_rows(len(x), len(x) // _PILOT_PARTS)
-        if not previous and is_ample(pilot := x[rows]):
-            previous = self.fit(pilot, margins[rows], [])
+        steps = _WARM_STEPS if previous else _NEWTON_STEPS
+        if not previous and is_ample(x[rows := _spread_rows(len(x), len(x) // _PILOT_PARTS)]):
+            previous = self.fit(x[rows], margins[rows], [])
         if previous and previous[0].is_exact and self.is_exact(x, margins, previous[0]):
             return previous
         known = {h.form: h for h in previous}
@@ -235,17 +236,25 @@ class HypothesisSpace:
     def _resparsified(
         self, x: Tensor, margins: Tensor, old: Hypothesis, factor: Tensor, warps: list[Warp]
     ) -> Hypothesis:
-        """With the best of the trends that `warps` lead to. The first of those is the identity."""
+        """With the best of the trends that `warps` lead to. The first of those is the identity.
+
+        If it merely passes through the designs, it is searched anew with the calls at one design counting as one.
+        """
         warps = list({(float(w.pole), float(w.width)): w for w in warps}.values())
         stacked = _stacked(warps)
+        pool, slopes = self._evaluated(x)[1][old.scale], stacked.log_slope(margins).mean(-1).numpy()
         columns, y = (
-            torch.linalg.solve_triangular(factor, own, upper=False).numpy()
-            for own in (self._evaluated(x)[1][old.scale], stacked(margins).T)
+            torch.linalg.solve_triangular(factor, own, upper=False).numpy() for own in (pool, stacked(margins).T)
         )
-        found = sparse_trends(columns, y, self._costs, [old.terms, tuple(range(1, self.dimension + 1))])
-        scores = stacked.log_slope(margins).sum(-1).numpy() * (len(x) - 1) / len(x) + [score for _, score in found]
-        scores[1:] -= _WARP_COST
-        return replace(old, terms=found[scores.argmax()][0], warp=warps[scores.argmax()])
+        designs, starts = Designs.among(x.numpy()), [old.terms, tuple(range(1, self.dimension + 1))]
+        for points in (len(x), designs.count):
+            found = sparse_trends(columns, y, self._costs, starts, points)
+            scores = slopes * (points - 1) + [score for _, score in found]
+            scores[1:] -= _WARP_COST
+            terms, warp = found[scores.argmax()][0], warps[scores.argmax()]
+            if not designs.are_interpolated(pool.numpy()[:, [0, *terms]]):
+                break
+        return replace(old, terms=terms, warp=warp)
 
     def _with_lengthscales(
         self, x: Tensor, margins: Tensor, hypotheses: list[Hypothesis], steps: int

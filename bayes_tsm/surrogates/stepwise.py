@@ -21,19 +21,22 @@ _SPANNED, _ZERO_COLUMN = 1e-10, 1e-20  # of a column's own squared length, and o
 Terms = tuple[int, ...]
 
 
-def sparse_trends(columns: Array, responses: Array, costs: Array, starts: Sequence[Terms]) -> list[tuple[Terms, float]]:
+def sparse_trends(
+    columns: Array, responses: Array, costs: Array, starts: Sequence[Terms], points: int | None = None
+) -> list[tuple[Terms, float]]:
     """For each response, the terms with the most posterior probability that stepwise regression finds, and its log.
 
     `columns` (n, p) and `responses` (n, w) are whitened; column 0 is the constant and is not listed. From each start,
     terms are added greedily well past the best size, since a true term may pay only together with another, and are
-    then taken out again one by one.
+    then taken out again one by one. The rows count as so many independent `points`, or all do.
     """
     constant = columns[:, 0] / np.linalg.norm(columns[:, 0])
     x, y = (part.T - np.outer(constant @ part, constant) for part in (columns, responses))
-    limit = len(constant) - _SPARE_POINTS
-    grown = _grown(x, y, costs, list(dict.fromkeys(start[:limit] for start in starts)), limit)
+    points = points or len(constant)
+    limit = max(points - _SPARE_POINTS, 0)
+    grown = _grown(x, y, costs, list(dict.fromkeys(start[:limit] for start in starts)), limit, points)
     distinct = list(dict.fromkeys((row % len(y), tuple(sorted(terms))) for row, terms in enumerate(grown)))
-    found = _pruned(x, y[[row for row, _ in distinct]], costs, [terms for _, terms in distinct])
+    found = _pruned(x, y[[row for row, _ in distinct]], costs, [terms for _, terms in distinct], max(points - 1, 1))
     return [
         max((own for (row, _), own in zip(distinct, found, strict=True) if row == wanted), key=lambda own: own[1])
         for wanted in range(len(y))
@@ -50,7 +53,7 @@ def _independent(x: Array, start: Terms, floor: Array) -> tuple[list[int], Array
         del terms[int(spanned.argmax())]
 
 
-def _grown(x: Array, responses: Array, costs: Array, starts: list[Terms], limit: int) -> list[list[int]]:
+def _grown(x: Array, responses: Array, costs: Array, starts: list[Terms], limit: int, points: int) -> list[list[int]]:
     """From each start in turn, for each of the responses (w, n), with the candidates x (p, n)."""
     (count, n), own_lengths = responses.shape, np.einsum("ij,ij->i", x, x)
     floor, y = _SPANNED * own_lengths + _ZERO_COLUMN * own_lengths.max() + TINY, np.tile(responses, (len(starts), 1))
@@ -73,7 +76,7 @@ def _grown(x: Array, responses: Array, costs: Array, starts: list[Terms], limit:
         explained = np.square(correlation) / lengths
         most = np.maximum.reduceat(explained, blocks, -1)
         shares = (most / np.maximum(squares, TINY)[:, None]).clip(0, 1 - 1e-15)
-        gains = np.where(most > 0, np.log1p(-shares) * (-0.5 * (n - 2 - size))[:, None] - costs[blocks], -np.inf)
+        gains = np.where(most > 0, np.log1p(-shares) * (-0.5 * (points - 2 - size))[:, None] - costs[blocks], -np.inf)
         best = most[rows, gains.argmax(-1)]
         term, going = (explained == best[:, None]).argmax(-1), going & (best > 0)
         profit += gains.max(-1) + np.log(size + 1)
@@ -95,10 +98,10 @@ def _across(vectors: Array, basis: Array) -> Array:
     return vectors - ((basis @ vectors[..., None]).swapaxes(1, 2) @ basis)[:, 0]
 
 
-def _pruned(x: Array, y: Array, costs: Array, trends: list[Terms]) -> list[tuple[Terms, float]]:
+def _pruned(x: Array, y: Array, costs: Array, trends: list[Terms], freedom: int) -> list[tuple[Terms, float]]:
     """For each row of y (s, n), the best of the ever smaller trends that are left of its own."""
     sizes, rows = np.array([len(terms) for terms in trends]), np.arange(len(y))
-    freedom, total, most = y.shape[1] - 1, np.einsum("ij,ij->i", y, y), int(sizes.max())
+    total, most = np.einsum("ij,ij->i", y, y), int(sizes.max())
     inverse, along, own_costs = np.zeros((len(y), most, most)), np.zeros((len(y), most, 1)), np.zeros((len(y), most))
     residuals, removed = np.repeat(total[:, None], most + 1, 1), np.zeros((len(y), most), dtype=int)
     for row, terms in enumerate(map(list, trends)):

@@ -135,7 +135,22 @@ class ResponseFit:
         upper, lower, boundary = self.part_names
         if self.regimes is None:
             return upper
-        return Gate(True, (upper, Gate(False, (lower, boundary)) if self.jumps else lower))
+        if not self.jumps:
+            return Gate(True, (upper, lower))
+        if self._is_upper_aside:
+            return Gate(False, (lower, Gate(True, (boundary, upper))))
+        return Gate(True, (upper, Gate(False, (lower, boundary))))
+
+    @property
+    def _is_upper_aside(self) -> bool:
+        """Most calls are in the lower regime, and none of the others lies below it.
+
+        Either tree is then right, but only the one that leads with the lower regime lets a call there end the doubts
+        about the upper one, which no such call can measure.
+        """
+        assert self.regimes is not None
+        in_upper = self.regimes.labels != self.lower_label
+        return bool(2 * in_upper.sum() < len(in_upper) and self._clearances[in_upper].max() < _WRONG_SIDE)
 
     @cached_property
     def parts(self) -> dict[str, Part]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -173,6 +173,12 @@ class ProblemMargins:
         """With the same models, and so with the same calls and surrogates."""
         other = copy.copy(self)
         other.events = [replace(event, target=targets[event.name]) for event in self.events]
+        return other
+
+    def among(self, rows: Sequence[int]) -> ProblemMargins:
+        """Likewise, with these of its events alone."""
+        other = copy.copy(self)
+        other.events = [self.events[row] for row in rows]
         return other
 
     def highest_target(self, model: ModelMargins) -> float:

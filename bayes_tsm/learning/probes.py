@@ -103,8 +103,6 @@ class Surroundings:
 
         Two inputs differ in some binary digit of their places, and the corners of that digit turn them apart.
         """
-        if len(self._towards) < 2:
-            return []  # the far side is all there is
         places = torch.arange(len(self._towards))
         digits = [1 - 2 * (places >> digit & 1) for digit in range((len(places) - 1).bit_length())]
         diagonals = self._towards * torch.stack([torch.ones_like(places), *digits]) / math.sqrt(2)
@@ -181,7 +179,7 @@ def all_round_probes(state: LearnerState, query: Query, beta: float) -> list[Que
 
 def _all_round(state: LearnerState, query: Query, beta: float) -> list[Tensor]:
     if (part := state.functions.parts[query.part]).model.space.dimension < 2:
-        return []
+        return []  # the far side is all there is
     surroundings = _surroundings(state, query, beta)
     centre, far = part.response.predict_mean(surroundings.centre_and_far_side)
     is_banded = any(query.part == name or query.part.startswith(f"{name} (entry") for name in part.model.two_sided)

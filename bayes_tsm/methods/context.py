@@ -66,6 +66,19 @@ class SolveContext:
         )
         return other
 
+    def split(self) -> SolveContext:
+        """With the design variables in blocks that no model, constraint or term of the cost joins."""
+        other = copy.copy(self)
+        other.design_problem = self.design_problem.split(self.margins.design_columns.values())
+        return other
+
+    def among(self, rows: list[int], unit: Tensor, is_free: Tensor) -> SolveContext:
+        """With these of its limit states alone, and the design variables that are not free held at `unit`."""
+        other = copy.copy(self)
+        other.margins, other.targets = self.margins.among(rows), self.targets[rows]
+        other.events, other.design_problem = other.margins.events, self.design_problem.holding(unit, is_free)
+        return other
+
     def seed(self, *purpose: object) -> int:
         return child_seed(self.root_seed, *purpose)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,10 @@ from torch import Tensor
 from bayes_tsm.binding import bound_names
 from bayes_tsm.errors import ModelError, ProblemError
 from bayes_tsm.numerics import DTYPE, TINY, normal_cdf, sobol, tensor
+from bayes_tsm.optim.blocks import independent_blocks
 from bayes_tsm.optim.differences import FORMULA_STEP, MODEL_STEP, differenced
 from bayes_tsm.optim.entries import with_entries_held
-from bayes_tsm.optim.minimize import FEASIBLE_DISTANCE, Solutions
+from bayes_tsm.optim.minimize import FEASIBLE_DISTANCE, Solutions, minimize_over
 from bayes_tsm.optim.sqp import Closure
 from bayes_tsm.problem.compiled import COST
 from bayes_tsm.problem.formula import Formula
@@ -76,6 +77,31 @@ class DesignProblem:
         sizes = values.abs().amax(0)
         self._rounding = _ROUNDING * sizes.nan_to_num(0.0) * bool(self.discrete)
         self._sizes = torch.cat([sizes[1:], sizes[self._first_equality :]])  # by constraint; NaN if it is simulated
+        self.blocks = torch.zeros(self.dimension, dtype=torch.long)
+        self._free: Tensor | None = None  # the columns that an optimization may move, unless all
+        self._held = torch.zeros(self.dimension, dtype=DTYPE)  # what a formula gets for a column that it is not given
+
+    def split(self, coupled: Iterable[Sequence[int]]) -> DesignProblem:
+        """With its independent `blocks`, where each list of `coupled` has design variables that a margin joins."""
+        if self.discrete:
+            return self
+        joined = [own.tolist() for label, own in self._columns.items() if label != COST or label in self.simulated]
+        other = copy.copy(self)
+        other.blocks = independent_blocks(self._additive_cost, [*coupled, *joined], self.dimension)
+        return other
+
+    def holding(self, unit: Tensor, is_free: Tensor) -> DesignProblem:
+        """For optimizing some whole blocks, `is_free` (dimension,). The others stay at `unit`, which they allow."""
+        other = copy.copy(self)
+        other._free, other._held = is_free.nonzero()[:, 0], unit
+        other._columns = {label: own[is_free[own]] for label, own in self._columns.items()}
+        return other
+
+    def _additive_cost(self, unit: Tensor) -> Tensor:
+        """A simulated cost joins all that it reads, and so is left out."""
+        if COST in self.simulated:
+            return unit.new_zeros(len(unit))
+        return self._formulas[COST](self.physical(unit), strict=False)
 
     def reading(self, simulated: Mapping[str, Simulated]) -> DesignProblem:
         other = copy.copy(self)
@@ -128,15 +154,16 @@ class DesignProblem:
         """
 
         def of_columns(label: str, values: Tensor) -> Tensor:
-            design = self.physical(
-                values.new_zeros(len(values), self.dimension).index_copy_(1, self._columns[label], values)
-            )
+            design = self.physical(self._held.repeat(len(values), 1).index_copy_(1, self._columns[label], values))
             if label in self.simulated:
                 return self.simulated[label](design)
             return self._formulas[label](design, strict=False)[:, None]  # the line search backs off a singular bound
 
         values, granted = [], unit.new_zeros(len(unit)) if optimism is None else optimism
         for label, columns in self._columns.items():
+            if not len(columns) and label != COST:
+                values.append(unit.new_zeros(len(unit)))
+                continue
             is_simulated = label in self.simulated
             found = differenced(
                 partial(of_columns, label), unit[:, columns], MODEL_STEP if is_simulated else FORMULA_STEP
@@ -166,7 +193,11 @@ class DesignProblem:
 
     def minimize(self, margins: Closure, starts: Tensor, *bounds: Tensor, **settings: Any) -> Solutions:
         """Least cost with `margins` >= 0, from each start, whose entries stay."""
-        return with_entries_held(self.closure(margins), self.discrete, starts, *bounds, **settings)
+        closure = self.closure(margins)
+        if self._free is not None:
+            return minimize_over(closure, self._free, starts, *bounds, blocks=self.blocks[self._free], **settings)
+        blocks = None if self.discrete else self.blocks
+        return with_entries_held(closure, self.discrete, starts, *bounds, blocks=blocks, **settings)
 
     def _linearized(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The cost and the constraints (1 + c,), and their gradients in the continuous variables."""

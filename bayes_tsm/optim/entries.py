@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from bayes_tsm.numerics import TINY, tensor
-from bayes_tsm.optim.minimize import Solutions, minimize
+from bayes_tsm.optim.minimize import Solutions, minimize, minimize_over
 from bayes_tsm.optim.sqp import QUICK, Closure
 from bayes_tsm.variables.discrete import Discrete
 
@@ -37,13 +36,7 @@ def with_entries_held(
         objective, constraints = _values(closure, starts).tensor_split([1], -1)
         distance = torch.where(constraints >= 0, torch.inf, -torch.inf).to(constraints)
         return Solutions(starts, objective[:, 0], constraints, distance, torch.zeros_like(distance), starts[:, 0] >= 0)
-    found = minimize(
-        lambda x, rows: closure(starts[rows].index_copy(1, free, x), rows),
-        starts[:, free],
-        *(bound[..., free] for bound in bounds),
-        **settings,
-    )
-    return replace(found, x=starts.index_copy(1, free, found.x))
+    return minimize_over(closure, free, starts, *bounds, **settings)
 
 
 def is_enumerated(discrete: Discrete, thorough: bool) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,14 +68,26 @@ def minimize(
     tolerance: float = _TOLERANCE,
     iterations: int = _ITERATIONS,
     lengths: Sequence[Tensor] = CAREFUL,
+    blocks: Tensor | None = None,
 ) -> Solutions:
     """Run `BatchedSQP` from each row of `starts` (b, n)."""
     low, high = tensor(lower), tensor(upper)
     x = starts.detach().clamp(low, high)
-    optimizer = BatchedSQP(x, low, high, tolerance, MAX_STEP, lengths)
+    optimizer = BatchedSQP(x, low, high, tolerance, MAX_STEP, lengths, blocks)
     optimizer.begin(closure)
     for _ in range(iterations):
         optimizer.step(closure)
         if not optimizer.running.any():
             break
     return Solutions.of(optimizer, x)
+
+
+def minimize_over(closure: Closure, free: Tensor, starts: Tensor, *bounds: Tensor, **settings: Any) -> Solutions:
+    """As `minimize`, but only the columns `free` move."""
+    found = minimize(
+        lambda x, rows: closure(starts[rows].index_copy(1, free, x), rows),
+        starts[:, free],
+        *(bound[..., free] for bound in bounds),
+        **settings,
+    )
+    return replace(found, x=starts.index_copy(1, free, found.x))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from bayes_tsm.numerics import DTYPE, TINY, tensor
+from bayes_tsm.optim.blocks import SharedPasses
 from bayes_tsm.optim.qp import ELASTIC_PENALTY, solve_elastic_qp
 
 Closure = Callable[[Tensor, Tensor], Sequence[Tensor]]
@@ -28,6 +29,7 @@ _LEAST_PROGRESS = 1e-6  # of the violation; an elastic step that promises less i
 _TYPICAL_PARTS = 10  # a start's gradient counts as at least one in so many of the batch's mean: it may sit on a flat
 _SCALE_GROWTH = 100  # times a constraint's first scale; more comes only from a singularity
 _UNMOVABLE_DISTANCE = 10  # boxes; how far away a constraint counts that x cannot move
+_LEAST_STEP = 1e-7  # in the unit box; a block that moves less shows only rounding in its gradients
 _ARMIJO = 1e-4  # of the predicted gain; Nocedal and Wright's value
 _DAMPED_BELOW, _DAMPED_BY = 0.2, 0.8  # of the curvature along the step; Powell's values
 
@@ -38,6 +40,9 @@ class BatchedSQP(torch.optim.Optimizer):
     Damped BFGS, elastic subproblems and an l1 merit function (Nocedal and Wright, Numerical Optimization,
     chapter 18). `x` should be scaled to about the unit box. The objective and each constraint are divided by
     their gradient's length, so `tolerance` and `distance` are lengths in that box, whatever the units.
+
+    If the problem is a sum of independent ones, `blocks` (n,) numbers them. Each then has a BFGS update of its own
+    (Griewank and Toint, 1982), so that the steps needed do not grow with their number.
 
     After each `step`: `running` (b,) marks unfinished rows, `stationary` (b,) those that meet the KKT
     conditions, `values` (b, 1 + m) holds f and c at `x`, and `multipliers` (b, m) the rise in f per unit of c.
@@ -51,11 +56,16 @@ class BatchedSQP(torch.optim.Optimizer):
         tolerance: float,
         max_step: float,
         lengths: Sequence[Tensor] = CAREFUL,
+        blocks: Tensor | None = None,
     ) -> None:
         super().__init__([x], {"tolerance": tolerance, "max_step": max_step, "lengths": lengths})
         batch, n = x.shape
         self._x, self._lower, self._upper = x, lower.expand(batch, n), upper.expand(batch, n)
         self._identity = torch.eye(n, dtype=DTYPE)
+        count = 1 if blocks is None else len(blocks.unique())
+        self._same_block = None if count == 1 or blocks is None else (blocks[:, None] == blocks).to(DTYPE)
+        # The objective is divided by the length of its whole gradient, of which each block has its share.
+        self._identity /= count**0.5
         self._hessian = self._identity.repeat(batch, 1, 1)
         self._was_elastic = torch.zeros(batch, dtype=torch.bool)
         self.running = torch.ones(batch, dtype=torch.bool)
@@ -115,6 +125,7 @@ class BatchedSQP(torch.optim.Optimizer):
         """Evaluate the starting points. The first `step` does so if it has not been done."""
         start = _Evaluation(closure, self._x, torch.arange(len(self._x)))
         self.values, self._jacobian = start.values, start.jacobian()
+        self._passes = None if self._same_block is None else SharedPasses.of(self._jacobian, self._same_block)
         self.running = torch.ones_like(self.running)
         lengths = self._jacobian[:, 0].norm(dim=-1)
         typical = torch.maximum(lengths, lengths.mean() / _TYPICAL_PARTS)
@@ -150,7 +161,7 @@ class BatchedSQP(torch.optim.Optimizer):
         else:
             tried, picked = _Evaluation(closure, self._x[rows[moved]], rows[moved]), torch.arange(len(moved))
         self.values[rows[moved]] = tried.values[picked]
-        self._update(rows[moved], step, tried.jacobian()[picked], weights[moved])
+        self._update(rows[moved], step, tried.jacobian(self._passes)[picked], weights[moved])
 
     def _update(self, rows: Tensor, step: Tensor, jacobian: Tensor, weights: Tensor) -> None:
         """The Hessian of the Lagrangian, which is `weights` times the values, after `step` has led to `jacobian`."""
@@ -158,11 +169,17 @@ class BatchedSQP(torch.optim.Optimizer):
         self._jacobian[rows] = jacobian
         s, hessian = step[..., None], self._hessian[rows]
         hs = hessian @ s
-        shs, sy = s.mT @ hs, s.mT @ y
+        shs, sy = self._inner(s, hs), self._inner(s, y)
         y = torch.where(sy >= _DAMPED_BELOW * shs, y, torch.lerp(hs, y, _DAMPED_BY * shs / (shs - sy)))
-        updated = hessian - hs @ hs.mT / shs + y @ y.mT / (s.mT @ y)
+        updated = hessian - hs @ hs.mT / shs + y @ y.mT / self._inner(s, y)
+        if self._same_block is not None:
+            updated = updated.where((self._same_block > 0) & (self._inner(s, s) > _LEAST_STEP**2), hessian)
         self._hessian[rows] = torch.where(updated.isfinite().all((1, 2), keepdim=True), updated, self._identity)
         self.running[rows] = True
+
+    def _inner(self, first: Tensor, second: Tensor) -> Tensor:
+        """Of columns (b, n, 1): for each variable, the inner product over its block."""
+        return first.mT @ second if self._same_block is None else self._same_block @ (first * second)
 
 
 def _merit(values: Tensor, penalty: Tensor) -> Tensor:
@@ -196,13 +213,17 @@ class _Evaluation:
             self._outputs = list(closure(self._x, rows))
         self.values = torch.stack(self._outputs, -1).detach()
 
-    def jacobian(self) -> Tensor:
+    def jacobian(self, passes: SharedPasses | None = None) -> Tensor:
         """(k, 1 + m, n). Rows are independent, so one pass serves a whole output."""
-        ones = torch.ones_like(self.values[:, 0])
-        gradients = [
-            torch.autograd.grad(output, self._x, ones, retain_graph=True, materialize_grads=True)[0]
-            if output.requires_grad
-            else torch.zeros_like(self._x)
-            for output in self._outputs
-        ]
-        return torch.stack(gradients, 1).nan_to_num(0.0, 0.0, 0.0)
+        if passes is None:
+            return torch.stack([self._gradient([output]) for output in self._outputs], 1)
+        gradients = [self._gradient([self._outputs[place] for place in own]) for own in passes.outputs]
+        return passes.parted(torch.stack(gradients, 1))
+
+    def _gradient(self, outputs: list[Tensor]) -> Tensor:
+        """Of their sum."""
+        if not (outputs := [output for output in outputs if output.requires_grad]):
+            return torch.zeros_like(self._x)
+        ones = [torch.ones_like(outputs[0])] * len(outputs)
+        (gradient,) = torch.autograd.grad(outputs, self._x, ones, retain_graph=True, materialize_grads=True)
+        return gradient.nan_to_num(0.0, 0.0, 0.0)

@@ -34,7 +34,9 @@ _KEPT_STARTS = 3  # from earlier rounds: the refined design, the best and the mo
 _KEPT_DIRECTIONS = 3  # of failure, for each limit state; the heaviest
 _ROUNDS = 3  # of adding critical points; more seldom move a design
 _STEPS, _FOLLOWING_STEPS = 7, 2  # of the optimizer: from fresh starts, and from the last search's ends
-_VARIABLES_PER_STEP = 3  # design variables for which it takes one step more: BFGS learns one direction a step
+_VARIABLES_PER_STEP = (
+    3  # design variables of a block for which it takes one step more: BFGS learns one direction a step
+)
 _UNFINISHED, _DEAR_BETA = 0.5, 0.2  # in beta; and a share of the cost that a unit of beta seldom exceeds
 _ROUGHLY = 0.1  # in beta; a search that follows up may end this far from the contour
 _FEW_VARIABLES = 20  # design variables; among more, a fresh start is dear and almost never wins
@@ -238,8 +240,11 @@ class GlobalSearch:
         """A solution for each start; and where entries are picked, the designs that come next."""
         design = self._context.design_problem
         if not design.discrete:
-            steps = (_STEPS if whole else _FOLLOWING_STEPS) + design.dimension // _VARIABLES_PER_STEP
-            return minimize(closure, starts, tolerance=_TOLERANCE, iterations=steps, lengths=QUICK), starts[:0]
+            steps = (_STEPS if whole else _FOLLOWING_STEPS) + int(design.blocks.bincount().max()) // _VARIABLES_PER_STEP
+            found = minimize(
+                closure, starts, tolerance=_TOLERANCE, iterations=steps, lengths=QUICK, blocks=design.blocks
+            )
+            return found, starts[:0]
         pools = [
             over_entries(lambda x, rows, row=row: closure(x, torch.full_like(rows, row)), design.discrete, start, whole)  # type: ignore[misc]
             for row, start in enumerate(starts)

@@ -38,7 +38,7 @@ _NEWS_PARTS = 3  # news for under one in so many of the design variables waits f
 
 class AdaptiveLoop:
     def __init__(self, context: SolveContext, settings: AdaptiveSettings, solves: float = 1.0) -> None:
-        self._context, self._settings = context, settings
+        self._context, self._settings = context.split(), settings
         self._learner = Learner(context.margins, settings, context.seed("learner"), _FIRST_RADIUS, solves)
         self._refine, self._final = Refinement(settings, context.seed("paths")), FinalAnalysis(settings)
         self._auditor = Auditor(settings, self._learner)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 from torch import Tensor
 
@@ -55,17 +56,20 @@ class DefaultQueryRule:
         closest, columns = _closest(indices, learner), learner.margins.design_columns
         # A rough response takes many calls to narrow, which are wasted if another mechanism then moves the design.
         # Probes that the design has left behind are made again only at the end, since it may move once more.
-        due = _probes(closest, learner, _is_known_early)
-        probed = {model for query in due if (model := learner.model_of(query), query.probe) not in learner.probed}
-        queries = [query for query in due if learner.model_of(query) in probed]
+        probes = cache(lambda model: _next_probes(learner, model, *closest[model]))
+        early = [model for model, (index, _) in closest.items() if _is_known_early(learner, model, index)]
+        probed = [model for model in early if any((model, q.probe) not in learner.probed for q in probes(model))]
+        queries = [query for model in probed for query in probes(model)]
         queries += [query for query in narrowing() if learner.model_of(query) not in probed]
 
-        def is_free(model: ModelMargins) -> bool:
+        def free_models() -> set[ModelMargins]:
             busy = set(map(learner.model_of, queries))
-            return not any(other is model or set(columns[other]) & set(columns[model]) for other in busy)
+            taken = {column for model in busy for column in columns[model]}
+            return {model for model in closest.keys() - busy if taken.isdisjoint(columns[model])}
 
-        queries += [query for query in self._unchecked(indices, learner, closest) if is_free(learner.model_of(query))]
-        return queries + _probes(closest, learner, lambda _, model, __: is_free(model))
+        unchecked, free = self._unchecked(indices, learner, closest), free_models()
+        queries += [query for query in unchecked if learner.model_of(query) in free]
+        return queries + [query for model in filter(free_models().__contains__, closest) for query in probes(model)]
 
     def widest(
         self, indices: Sequence[IndexPosterior], learner: LearnerState, feasible: bool, aim: Tensor, spare: bool = False
@@ -119,17 +123,9 @@ def _is_known_early(learner: LearnerState, model: ModelMargins, index: IndexPost
     return index.is_audited and (index.drop < _SETTLED_DROP or (index.rough and maturity(learner, model) >= 1))
 
 
-def _probes(
-    closest: _Closest, learner: LearnerState, is_due: Callable[[LearnerState, ModelMargins, IndexPosterior], bool]
-) -> list[Query]:
-    """The next probes of each model. Each stage allows for what those before it have shown."""
-    probes: list[Query] = []
-    for model, (index, query) in closest.items():
-        if is_due(learner, model, index):
-            first = [far_side_probes, reversal_probes, *[switch_probes] * index.is_audited]
-            stages = [first, [weak_spot_probes] * (index.is_audited and not index.rough), [all_round_probes]]
-            beta = learner.margins.highest_target(model)
-            probes += next(
-                filter(None, ([p for kind in kinds for p in kind(learner, query, beta)] for kinds in stages)), []
-            )
-    return probes
+def _next_probes(learner: LearnerState, model: ModelMargins, index: IndexPosterior, query: Query) -> list[Query]:
+    """Of the first stage that has any. Each stage allows for what those before it have shown."""
+    first = [far_side_probes, reversal_probes, *[switch_probes] * index.is_audited]
+    stages = [first, [weak_spot_probes] * (index.is_audited and not index.rough), [all_round_probes]]
+    beta = learner.margins.highest_target(model)
+    return next(filter(None, ([p for kind in kinds for p in kind(learner, query, beta)] for kinds in stages)), [])

@@ -37,6 +37,15 @@ class Candidate:
 
 
 @dataclass(frozen=True)
+class Refined:
+    """The optimum on the surrogates of `learner`, and the posterior of each index there."""
+
+    learner: LearnerState
+    trial: Trial
+    indices: tuple[IndexPosterior, ...]
+
+
+@dataclass(frozen=True)
 class AuditedDesign:
     """A design that no longer moves, with the conclusion that stands if it passes its audit."""
 
@@ -51,7 +60,7 @@ class AdaptiveState:
     search: SearchMemory
     aim: Tensor  # (m,): how far above its target each index is to lie
     proposals: Mapping[str, Proposal] = field(default_factory=dict)  # of the latest refinement
-    posteriors: tuple[LearnerState, list[IndexPosterior]] | None = None  # likewise, with what they rest on
+    refined: Refined | None = None  # likewise
     incumbent: Tensor | None = None  # kept while no call gives a reason to search the whole range again
     searched: bool = False  # the whole range has shown no rival, and no call since has been news
     audited: AuditedDesign | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -43,10 +43,18 @@ class Trial:
         """No design has the margins, and by more than a rough response can explain."""
         return not self.allowed or (not self.feasible and self.shortfall(-_ROUGHNESS) > 0)
 
-    def is_settled(self, aim: Tensor | float, tolerance: float) -> bool:
-        """Each index is at its aim, or above it with a threshold that does not bind."""
+    def at_aim(self, aim: Tensor | float, tolerance: float) -> Tensor:
+        """(m,): the index is at its aim, or above it with a threshold that does not bind."""
         miss = self.excess - aim
-        return self.feasible and bool(((miss >= -tolerance) & ((miss <= tolerance) | ~self.binding)).all())
+        return (miss >= -tolerance) & ((miss <= tolerance) | ~self.binding)
+
+    def is_settled(self, aim: Tensor | float, tolerance: float) -> bool:
+        return self.feasible and bool(self.at_aim(aim, tolerance).all())
+
+    def updated(self, rows: list[int], part: Trial) -> Trial:
+        """With the design of `part`, a trial of the limit states `rows` alone that leaves the others as they are."""
+        names = [name for name, own in vars(self).items() if isinstance(own, Tensor) and name != "design"]
+        return replace(part, **{n: vars(self)[n].index_put((torch.tensor(rows),), vars(part)[n]) for n in names})
 
 
 class ShiftedProblem:

@@ -49,8 +49,9 @@ class SharedPasses:
 
     @classmethod
     def of(cls, jacobian: Tensor, same_block: Tensor) -> SharedPasses:
-        """From a whole `jacobian` (b, c, n) and the 0-1 matrix (n, n). The objective, which comes first, goes alone; and so
-        does a constraint that shows no one block.
+        """From a whole `jacobian` (b, c, n) and the 0-1 matrix (n, n).
+
+        The objective, which comes first, goes alone; and so does a constraint that shows no one block.
         """
         reach = jacobian.abs().sum(0) @ same_block > 0
         first, seen = reach.int().argmax(-1), Counter[int]()

@@ -8,6 +8,11 @@ import zlib
 import numpy as np
 
 import bayes_tsm as tsm
+from bayes_tsm.evaluation.evaluator import Evaluator
+from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
+from bayes_tsm.evaluation.margins import ProblemMargins
+from bayes_tsm.learning.learner import Learner
+from bayes_tsm.problem.problem import compiled
 
 SQRT2 = math.sqrt(2)
 
@@ -47,6 +52,16 @@ def capacity(margin=lambda R, S: R - S, beta=3.0, lower=0.0, upper=12.0, **more)
     variables = {"R": tsm.Normal(mean=tsm.Design(lower, upper), std=1), "S": tsm.Normal(mean=2, std=1)}
     problem = tsm.Problem(variables, lambda R: R, {"g": tsm.LimitState(margin, beta=beta)})
     return dataclasses.replace(problem, **more)
+
+
+def first_fits(problem, settings):
+    """A learner, its evaluator, and its state after the first design."""
+    margins = ProblemMargins(compiled(problem))
+    learner, evaluator = Learner(margins, settings, 0, 3.0), MarginEvaluator(margins, Evaluator())
+    state = learner.init(evaluator.at_start())
+    while not state.fits:
+        state = learner.observe(state, batch := learner.first_design(state), evaluator.observe(batch.points))
+    return learner, evaluator, state
 
 
 def stored_noisy_problem():

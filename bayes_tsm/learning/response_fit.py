@@ -150,7 +150,8 @@ class ResponseFit:
         """
         assert self.regimes is not None
         in_upper = self.regimes.labels != self.lower_label
-        return bool(2 * in_upper.sum() < len(in_upper) and self._clearances[in_upper].max() < _WRONG_SIDE)
+        is_below = self._clearances > _WRONG_SIDE * (self.margins > 0)  # a failure gets no benefit of the doubt
+        return bool(2 * in_upper.sum() < len(in_upper) and not is_below[in_upper].any())
 
     @cached_property
     def parts(self) -> dict[str, Part]:

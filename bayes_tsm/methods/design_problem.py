@@ -95,6 +95,8 @@ class DesignProblem:
         other = copy.copy(self)
         other._free, other._held = is_free.nonzero()[:, 0], unit
         other._columns = {label: own[is_free[own]] for label, own in self._columns.items()}
+        if not len(other._columns[COST]):  # its value is still wanted
+            other._columns[COST] = self._columns[COST]
         return other
 
     def _additive_cost(self, unit: Tensor) -> Tensor:
@@ -161,7 +163,7 @@ class DesignProblem:
 
         values, granted = [], unit.new_zeros(len(unit)) if optimism is None else optimism
         for label, columns in self._columns.items():
-            if not len(columns) and label != COST:
+            if not len(columns):
                 values.append(unit.new_zeros(len(unit)))
                 continue
             is_simulated = label in self.simulated

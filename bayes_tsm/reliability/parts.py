@@ -1,7 +1,7 @@
 """A limit state as the surrogates see it: a system of smooth parts.
 
-A response that jumps fails where its upper regime does, or where its lower one both holds and fails. A region of
-crashes is one more way to fail. Noise is one more random input.
+A response that jumps fails where its upper regime does, or where its lower one both holds and fails (see
+`ResponseFit.tree`). A region of crashes is one more way to fail. Noise is one more random input.
 """
 
 from __future__ import annotations

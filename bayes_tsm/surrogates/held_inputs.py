@@ -7,8 +7,10 @@ merely passes through the other designs, with a term for each.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayes_tsm.numerics import Array
 
@@ -21,8 +23,8 @@ _LEVELS = 5  # no more values are the levels of a grid, which a true polynomial 
 class Designs:
     """The design of each call, `labels` (n,), and the number of calls at each, `sizes` (count,)."""
 
-    labels: Array
-    sizes: Array
+    labels: NDArray[np.intp]
+    sizes: NDArray[np.intp]
 
     @classmethod
     def among(cls, x: Array) -> Designs:
@@ -42,7 +44,7 @@ class Designs:
         )
 
     @classmethod
-    def _by(cls, values: Array) -> Designs:
+    def _by(cls, values: NDArray[Any]) -> Designs:
         return cls(*np.unique(values, return_inverse=True, return_counts=True)[1:])
 
     @property

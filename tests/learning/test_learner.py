@@ -3,26 +3,17 @@ import pytest
 
 import bayes_tsm as tsm
 from bayes_tsm.acquisition import Contour
-from bayes_tsm.evaluation.evaluator import Evaluator
-from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
-from bayes_tsm.evaluation.margins import ProblemMargins
-from bayes_tsm.learning.learner import Learner
 from bayes_tsm.learning.loop import Batch
 from bayes_tsm.learning.queries import Query
 from bayes_tsm.numerics import tensor
-from bayes_tsm.problem.problem import compiled
+from tests.helpers import first_fits
 
 VARIABLES = {"R": tsm.Design(0, 10), "Q": tsm.Design(0, 10), "S": tsm.Normal(mean=2, std=1)}
 FIRST, SECOND = tsm.LimitState(lambda R, S: R - S, beta=3), tsm.LimitState(lambda Q, S: Q - S, beta=3)
 
 
 def trained(states):
-    margins = ProblemMargins(compiled(tsm.Problem(VARIABLES, lambda R, Q: R + Q, states)))
-    learner, evaluator = Learner(margins, tsm.AdaptiveTSM(), 0, 3.0), MarginEvaluator(margins, Evaluator())
-    state = learner.init(evaluator.at_start())
-    while not state.fits:
-        state = learner.observe(state, batch := learner.first_design(state), evaluator.observe(batch.points))
-    return learner, evaluator, state
+    return first_fits(tsm.Problem(VARIABLES, lambda R, Q: R + Q, states), tsm.AdaptiveTSM())
 
 
 @pytest.mark.parametrize(

@@ -7,15 +7,12 @@ from scipy import stats
 
 import bayes_tsm as tsm
 from bayes_tsm.acquisition import Contour
-from bayes_tsm.evaluation.evaluator import Evaluator
-from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ProblemMargins
-from bayes_tsm.learning.learner import Learner
 from bayes_tsm.learning.probes import Surroundings, all_round_probes
 from bayes_tsm.learning.queries import Query
 from bayes_tsm.numerics import sobol_normal, tensor
 from bayes_tsm.problem.problem import compiled
-from tests.helpers import fixed
+from tests.helpers import first_fits, fixed
 
 
 def all_round(count, points):
@@ -55,12 +52,8 @@ def test_a_margin_that_sags_on_its_far_side_is_probed_all_round(far_share, probe
     """It is 3 at the centre, and `far_share` of that at the far corner."""
     bend = (10 - 3 * far_share) / 49
     variables = {name: tsm.Normal(mean=0, std=1) for name in "xy"}
-    margins = ProblemMargins(compiled(fixed(variables, lambda x, y: 3 - (x + y) - bend * (x + y) ** 2)))
-    learner = Learner(margins, tsm.ActiveLearning(first_samples=12), 0, 3.0)
-    evaluator = MarginEvaluator(margins, Evaluator())
-    state = learner.init(evaluator.at_start())
-    while not state.fits:
-        state = learner.observe(state, batch := learner.first_design(state), evaluator.observe(batch.points))
+    problem = fixed(variables, lambda x, y: 3 - (x + y) - bend * (x + y) ** 2)
+    *_, state = first_fits(problem, tsm.ActiveLearning(first_samples=12))
     point = tensor([[1.1, 1.1]])
     query = Query("g", tensor([]), Contour(0.0, point, tensor([1.0]), 0.1), point, 1.0)
     assert bool(all_round_probes(state, query, beta=3)) == probes

@@ -16,7 +16,7 @@ GROUPS = {
     "first design": ["first design"],
     "rivals": ["rival"],
     "intervals": ["interval"],
-    "probes and checks": ["far side", "reversals", "switches", "weak spots", "all round", "check"],
+    "probes and checks": ["far side", "other sides", "reversals", "switches", "weak spots", "all round", "check"],
     "audit": ["audit"],
 }
 

@@ -11,6 +11,7 @@ from bayes_tsm.learning.learner import Learner
 from bayes_tsm.learning.probes import (
     all_round_probes,
     far_side_probes,
+    other_side_probes,
     reversal_probes,
     switch_probes,
     weak_spot_probes,
@@ -80,4 +81,5 @@ class LearntIndex:
             or [probe for q in main if self.has_contour for probe in switch_probes(learner, q, radius)]
             or [probe for q in main if self.has_contour for probe in weak_spot_probes(learner, q, radius)]
             or [probe for q in self.queries for probe in all_round_probes(learner, q, radius)]
+            or other_side_probes(learner, self.queries * self.has_contour, radius)
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -34,6 +34,7 @@ _APART = 2.2  # standard deviations; about the width of a mechanism's region on 
 _TRUSTED = 15.0  # standard deviations of the surrogate; only a fit that is all but exact has more everywhere
 _MOST_REVERSED = 6  # inputs; another mechanism mostly shares the signs of the known one, but for one that matters
 _CORNER_INPUTS = 6  # a corner of more is drawn in to the distance of theirs; further out it would only spoil the fit
+_MINOR, _MOST_SIDES = 0.05, 4  # of a contour, a share that is not worth a call opposite; and the most such calls
 _KNOTS = np.linspace(-9, 9, 37)  # standard deviations; past the highest target
 _FALLEN = 0.9  # of the central margin; one mechanism is safest on its far side, and a flat one is level there
 
@@ -119,6 +120,21 @@ class Surroundings:
 def far_side_probes(state: LearnerState, query: Query, beta: float) -> list[Query]:
     """A call opposite to the known failure, once for each design."""
     return _as_probes(state, query, "far side", lambda: _surroundings(state, query, beta).far_side())
+
+
+def other_side_probes(state: LearnerState, queries: Sequence[Query], beta: float) -> list[Query]:
+    """Where several responses of one model share a limit state, a call opposite to each, once for each design.
+
+    The far side of one is often just where another fails, as when a load reverses, and then it has shown nothing new.
+    """
+    sharing = [query for query in queries if query.share > _MINOR and query.part in state.fits]
+    sharing = [query for query in sharing if state.model_of(query) is state.model_of(sharing[0])]
+
+    def spots() -> list[Tensor]:
+        every = [spot for query in sharing for spot in _surroundings(state, query, beta).far_side()]
+        return list({tuple(spot.tolist()): spot for spot in every}.values())[:_MOST_SIDES]
+
+    return _as_probes(state, sharing[0], "other sides", spots) if len(sharing) > 1 else []
 
 
 def switch_probes(state: LearnerState, query: Query, beta: float) -> list[Query]:

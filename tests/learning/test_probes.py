@@ -57,3 +57,17 @@ def test_a_margin_that_sags_on_its_far_side_is_probed_all_round(far_share, probe
     point = tensor([[1.1, 1.1]])
     query = Query("g", tensor([]), Contour(0.0, point, tensor([1.0]), 0.1), point, 1.0)
     assert bool(all_round_probes(state, query, beta=3)) == probes
+
+
+def test_each_of_several_entries_has_a_call_on_its_far_side():
+    """Two fail in opposite quadrants, so neither's far side is new. Only the third's shows the last quadrant."""
+    variables = {name: tsm.Normal(mean=0, std=1) for name in "xy"}
+    seen = []
+
+    def margins(x, y):
+        seen.append(np.stack([x, y], -1))
+        return 3.2 - np.stack([x + y, -x - y, 0.9 * (x - y)], -1) / 2**0.5
+
+    tsm.assess(fixed(variables, margins), {}, tsm.ActiveLearning())
+    x, y = np.concatenate(seen).T
+    assert ((x < -2.7) & (y > 2.7)).any()

@@ -12,6 +12,7 @@ from bayes_tsm.evaluation.margins import ModelMargins
 from bayes_tsm.learning.probes import (
     all_round_probes,
     far_side_probes,
+    other_side_probes,
     reversal_probes,
     switch_probes,
     weak_spot_probes,
@@ -69,7 +70,9 @@ class DefaultQueryRule:
 
         unchecked, free = self._unchecked(indices, learner, closest), free_models()
         queries += [query for query in unchecked if learner.model_of(query) in free]
-        return queries + [query for model in filter(free_models().__contains__, closest) for query in probes(model)]
+        for model in filter(free_models().__contains__, closest):
+            queries += probes(model) or _last_probes(learner, model, closest[model][0])
+        return queries
 
     def widest(
         self, indices: Sequence[IndexPosterior], learner: LearnerState, feasible: bool, aim: Tensor, spare: bool = False
@@ -129,3 +132,9 @@ def _next_probes(learner: LearnerState, model: ModelMargins, index: IndexPosteri
     stages = [first, [weak_spot_probes] * (index.is_audited and not index.rough), [all_round_probes]]
     beta = learner.margins.highest_target(model)
     return next(filter(None, ([p for kind in kinds for p in kind(learner, query, beta)] for kinds in stages)), [])
+
+
+def _last_probes(learner: LearnerState, model: ModelMargins, index: IndexPosterior) -> list[Query]:
+    """They come when all the ways to fail that other calls can find are known."""
+    own = [query for query in index.queries if learner.model_of(query) is model]
+    return other_side_probes(learner, own, learner.margins.highest_target(model)) if index.is_audited else []

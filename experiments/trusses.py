@@ -1,6 +1,6 @@
 """Random redundant trusses under a load that reverses, with their members stated in four ways.
 
-python experiments/trusses.py [first_seed count]
+python experiments/trusses.py [first_seed count]    # seeds below 2000 were used in development
 """
 
 import sys
@@ -14,7 +14,7 @@ import bayes_tsm as tsm
 
 FORMS = ("an array", "an array, sections from a list", "a limit state each", "the largest alone")
 TARGET, FALSE_BELOW = 3.0, 0.05
-FIRST_SEED, COUNT = 1000, 32
+FIRST_SEED, COUNT = 2000, 32
 
 
 def truss(seed):

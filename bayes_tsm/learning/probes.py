@@ -15,11 +15,12 @@ from torch import Tensor
 from bayes_tsm.evaluation.margins import ModelMargins
 from bayes_tsm.learning.crashes import LEAST_CHANCE
 from bayes_tsm.learning.queries import Query
-from bayes_tsm.learning.state import LearnerState
+from bayes_tsm.learning.state import SAME_SIZE, LearnerState
 from bayes_tsm.numerics import MANY_INPUTS, TINY, child_seed, on_sphere, sobol_normal, tensor
 
 WEAK_SPOTS = "weak spots"
 _NEARBY = 0.1  # of an input's range, beyond its scatter; a call this near speaks for the design
+_SIZE_SHARES = (1 - 1 / SAME_SIZE, SAME_SIZE - 1)  # of a positive input, below and above it: the most that is near
 _BEYOND = 0.5  # in beta; a mechanism further out than this adds little to the failure probability
 _SAME_SPOT = 0.7  # in standard deviations; a call this near would have shown the same mechanism
 _INERT = 0.1  # of the way to failure; an input with less has 1% of the importance, and its sign may be chance
@@ -48,7 +49,7 @@ class Surroundings:
 
     def __init__(self, model: ModelMargins, design: Tensor, points: Tensor, critical: Tensor, beta: float) -> None:
         self._space, self._design, self._points, self._radius = model.space, design, points, max(beta, 1.0)
-        self._room = _NEARBY * (model.bounds[1] - model.bounds[0])
+        self._room, self._is_size = _NEARBY * (model.bounds[1] - model.bounds[0]), model.bounds[0] > 0
         coordinates = self._coordinates(critical)
         self._inert = coordinates.abs() < _INERT * coordinates.norm()
         self._towards = torch.where(coordinates < 0, -1.0, 1.0).to(coordinates)
@@ -112,8 +113,9 @@ class Surroundings:
 
     def _untried(self, coordinates: Tensor, reach: float) -> list[Tensor]:
         ends = torch.stack([self._corners(coordinates + step) for step in (-reach, reach)])
-        room = self._room * (ends[0] == ends[1])
-        inside = (self._points[:, None] >= ends.amin(0) - room) & (self._points[:, None] <= ends.amax(0) + room)
+        (low, high), is_fixed = ends.aminmax(dim=0), ends[0] == ends[1]
+        below, above = (self._room.minimum(low * share).where(self._is_size, self._room) for share in _SIZE_SHARES)
+        inside = (self._points[:, None] >= low - below * is_fixed) & (self._points[:, None] <= high + above * is_fixed)
         return list(self._corners(coordinates)[~inside.all(-1).any(0)])
 
 

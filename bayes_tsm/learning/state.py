@@ -25,6 +25,7 @@ from bayes_tsm.surrogates.base import Surrogate
 from bayes_tsm.surrogates.classifier import BoundaryClassifier
 
 _SAME_DESIGN = 0.05  # of each design range; a check or probe says as much about a design this near
+SAME_SIZE = 4 / 3  # a ratio; near the foot of a wide positive range, a small share of it can double a member's size
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,10 @@ class LearnerState:
 
     def _same(self, model: ModelMargins, first: Tensor, second: Tensor) -> bool:
         """Whether two designs are about one, to the limit states that `model` serves."""
-        return bool(((first - second)[self.margins.design_columns[model]].abs() <= _SAME_DESIGN).all())
+        variables, columns = self.margins.variables, self.margins.design_columns[model]
+        least, most = variables.from_unit(torch.stack([first, second])).aminmax(dim=0)
+        is_resized = (variables.lower > 0) & (most > SAME_SIZE * least)
+        return bool((((first - second).abs() <= _SAME_DESIGN) & ~is_resized)[columns].all())
 
 
 def surrogate_functions(

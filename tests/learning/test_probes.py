@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -71,3 +72,15 @@ def test_each_of_several_entries_has_a_call_on_its_far_side():
     tsm.assess(fixed(variables, margins), {}, tsm.ActiveLearning())
     x, y = np.concatenate(seen).T
     assert ((x < -2.7) & (y > 2.7)).any()
+
+
+@pytest.mark.parametrize(("before", "now", "holds"), [(130, 60, False), (70, 60, True), (1070, 1000, True)])
+def test_a_probe_does_not_speak_for_a_member_of_half_the_size(before, now, holds):
+    """Each move is under 5% of the range."""
+    variables = {"A": tsm.Design(60, 1500), "P": tsm.Normal(mean=0, std=1)}
+    problem = tsm.Problem(variables, lambda A: A, {"g": tsm.LimitState(lambda A, P: A / 30 - P, beta=3)})
+    *_, state = first_fits(problem, tsm.AdaptiveTSM())
+    (model,), unit = state.margins.models, (tensor([[before], [now]]) - 60) / 1440
+    assert replace(state, probed={(model, "far side"): unit[0]}).is_probed(model, "far side", unit[1]) == holds
+    spots = Surroundings(model, tensor([now]), tensor([[before, -3.5]]), tensor([now, 3.0]), 3).far_side()
+    assert len(spots) == (not holds)

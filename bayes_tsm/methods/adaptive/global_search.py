@@ -34,9 +34,7 @@ _KEPT_STARTS = 3  # from earlier rounds: the refined design, the best and the mo
 _KEPT_DIRECTIONS = 3  # of failure, for each limit state; the heaviest
 _ROUNDS = 3  # of adding critical points; more seldom move a design
 _STEPS, _FOLLOWING_STEPS = 7, 2  # of the optimizer: from fresh starts, and from the last search's ends
-_VARIABLES_PER_STEP = (
-    3  # design variables of a block for which it takes one step more: BFGS learns one direction a step
-)
+_VARIABLES_PER_STEP = 3  # of a block, for which it takes one step more: BFGS learns one direction a step
 _UNFINISHED, _DEAR_BETA = 0.5, 0.2  # in beta; and a share of the cost that a unit of beta seldom exceeds
 _ROUGHLY = 0.1  # in beta; a search that follows up may end this far from the contour
 _FEW_VARIABLES = 20  # design variables; among more, a fresh start is dear and almost never wins

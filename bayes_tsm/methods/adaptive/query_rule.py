@@ -28,6 +28,8 @@ _INFEASIBLE_WIDTH = 10  # tolerances; an index that misses its target is needed 
 _INFEASIBLE_SHARE = 0.2  # of the miss, if that is wider
 _CHECK_ROOM = 3  # tolerances; one point errs more than the mean over a contour does
 _SLACK_SHARE = 0.5  # of an index's distance from its target, that a check may err on top
+_CHECKED_SHARES = (0.01, 0.25)  # of an audited contour: from the least that is sampled to what four draws would meet
+_LESSER_ROOM = 0.2  # in beta; such an error doubles one of those shares
 _MINOR_ROOM = 1.0  # in beta; the error that a check of a minor member may have
 
 
@@ -108,10 +110,22 @@ class DefaultQueryRule:
                 needed = query.part in wanted or (matters and index.low < NEAR_BINDING)
                 if needed and not learner.is_validated(query.part, query.design, room):
                     unchecked.append(replace(query, purpose="check"))
-        return unchecked
+        return unchecked + [query for index in indices if index.is_audited for query in _passed_over(index, learner)]
 
 
 _Closest = dict[ModelMargins, tuple[IndexPosterior, Query]]
+
+
+def _passed_over(index: IndexPosterior, learner: LearnerState) -> list[Query]:
+    """Checks of the lesser responses of a system. The audit's few calls go by share, which is the surrogate's own
+    opinion: a member whose failures it understates would never be called.
+    """
+    responses = [query for query in index.queries if query.part in learner.fits and query.share > _CHECKED_SHARES[0]]
+    return [
+        replace(query, purpose="check")
+        for query in responses * (len(responses) > 1)
+        if query.share < _CHECKED_SHARES[1] and not learner.is_validated(query.part, query.design, _LESSER_ROOM)
+    ]
 
 
 def _closest(indices: Sequence[IndexPosterior], learner: LearnerState) -> _Closest:

@@ -177,7 +177,7 @@ def emulator(problem: Problem, result: Result, *, surrogate: SurrogateFactory | 
         raise ProblemError(
             "this result rests on a surrogate of your own, which no file can hold; pass it as surrogate="
         )
-    elif surrogate is not None and all(response.kriging for response in stored.responses.values()):
+    elif surrogate is not None and not any(response.is_users_own for response in stored.responses.values()):
         raise ProblemError("surrogate= has no effect: this result holds its own")
     emulated = Emulator()
     emulated._problem, emulated._restorer = problem, restorer

@@ -17,6 +17,7 @@ from bayes_tsm.numerics import ENDS_95, Z_95, Array
 from bayes_tsm.problem.limit_state import LimitState
 from bayes_tsm.surrogates.averaged import AveragedKriging
 from bayes_tsm.surrogates.base import Surrogate
+from bayes_tsm.surrogates.shared import LeastEntry
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +87,9 @@ class Response:
 
 
 def _band(surrogate: Surrogate, x: Tensor) -> Tensor:
+    deviations = float(special.stdtrit(surrogate.degrees_of_freedom, ENDS_95[1]))
+    if isinstance(surrogate, LeastEntry):
+        return torch.stack([surrogate.least_margin(x, step) for step in (0.0, -deviations, deviations)])
     mean, variance = surrogate.predict(x)
-    reach = float(special.stdtrit(surrogate.degrees_of_freedom, ENDS_95[1])) * variance.sqrt()
+    reach = deviations * variance.sqrt()
     return surrogate.to_margin(torch.stack([mean, mean - reach, mean + reach]))

@@ -16,12 +16,13 @@ from bayes_tsm.learning.response_fit import Regimes, ResponseFit, labelled
 from bayes_tsm.methods.stored_fits import restored
 from bayes_tsm.numerics import child_seed, tensor
 from bayes_tsm.results.result import Result, TrainingSet
-from bayes_tsm.results.surrogates import StoredResponse, remembered_factory
+from bayes_tsm.results.surrogates import Rows, StoredResponse, remembered_factory
 from bayes_tsm.surrogates.averaged import AveragedKriging
 from bayes_tsm.surrogates.classifier import BoundaryClassifier
 from bayes_tsm.surrogates.foreign import SurrogateFactory, fitted_by
 from bayes_tsm.surrogates.kriging import PCKriging
 from bayes_tsm.surrogates.model import Kriging
+from bayes_tsm.surrogates.shared import LeastEntry
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Restorer:
     def is_faithful(self) -> bool:
         """False where a fit is not known, so that a default one has to stand in."""
         stored = self.result.surrogates
-        return stored is not None and (bool(self.own_factory) or all(r.kriging for r in stored.responses.values()))
+        return stored is not None and (bool(self.own_factory) or not any(r.is_users_own for r in stored.responses.values()))
 
     def calls_of(self, name: str) -> TrainingSet:
         for calls in self.result.training_sets:
@@ -74,6 +75,8 @@ class Restorer:
 
     def fit(self, name: str, model: ModelMargins) -> ResponseFit:
         record, (x, margins) = self.record(name), self.good_calls(name)
+        if record.entries is not None:
+            return ResponseFit(name, model, x, margins, LeastEntry(x, _entries(record.entries, len(x)), model.bounds))
         if record.kriging is None and self.own_factory:
             seed = fit_seed(child_seed(self.result.seed, "learner"), name, x)
             own = fitted_by(self.own_factory, x, margins, model.bounds, seed)
@@ -83,6 +86,12 @@ class Restorer:
             labels = torch.tensor(record.regimes)
             regimes = Regimes(labels, kriging, BoundaryClassifier(x, ~labels, model.bounds))
         return ResponseFit(name, model, x, margins, kriging, regimes, inflation=record.inflation)
+
+
+def _entries(rows: Rows, calls: int) -> Tensor:
+    if len(rows) != calls or len(set(map(len, rows))) != 1 or not rows[0]:
+        raise ProblemError("the result's surrogates do not fit its training calls; was it edited?")
+    return tensor(rows)
 
 
 def _columns(found: Mapping[str, tuple[float | None, ...]], names: tuple[str, ...], calls: TrainingSet) -> Tensor:

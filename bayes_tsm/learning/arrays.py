@@ -2,7 +2,8 @@
 
 Each call gives all entries, so one can be taken up at any time without a call. A shared Kriging says which of them can
 fail near the designs in question. Entries that are all but one response, as neighbours in a mesh are, form a group
-whose least margin is smooth.
+whose least margin is smooth. The other entries may each add little to the failure probability and yet add up, so they
+are left out only as far as a bound on their sum allows. The rest stay with a shared Kriging.
 """
 
 from __future__ import annotations
@@ -14,15 +15,17 @@ import torch
 from torch import Tensor
 
 from bayes_tsm.evaluation.margins import ModelMargins
-from bayes_tsm.numerics import DTYPE, HIGHEST_TARGET, TINY, on_sphere
-from bayes_tsm.surrogates.shared import SharedKriging
+from bayes_tsm.numerics import DTYPE, HIGHEST_TARGET, TINY, normal_cdf, on_sphere, pf_of
+from bayes_tsm.reliability.series_bound import increments
+from bayes_tsm.surrogates.shared import LeastEntry, SharedKriging
 
+LEFT_OUT = 0.01  # of the failure probability, for all entries without a surrogate together: 0.003 in beta at beta 3
 MOST_GROUPS = 16  # each costs a fit in every round; further entries join the group that is most like them
-_BEYOND = 1.2  # in beta; an entry that fails only further out adds under 2% to the failure probability
+_BEYOND = 1.2  # in beta; an entry that fails only further out is not worth a fit of its own
 _DOUBT = 2.0  # standard deviations that an entry's margin may lie below its prediction
 _ALIKE = 0.25  # of an entry's scatter over the calls; another that differs by less may be in its group
 _SAME_WAY = 0.95  # a cosine between two directions of failure
-_HIDDEN = 0.4  # in beta; an entry that fails so much later in the same direction adds nothing
+_HIDDEN = 0.4  # in beta; nor is one that fails so much later than another in the same direction
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,26 @@ class Focus:
 
 @dataclass(frozen=True)
 class Groups:
-    """`members` has the entries of each group, its leader first, by the name of its response."""
+    """`members` has the entries of each group, its leader first, by the name of its response.
+
+    The group of the minor entries, if there is one, has no leader. It comes with its surrogate, in `minor`.
+    """
 
     members: Mapping[str, Tensor]
     shared: SharedKriging
-    bounded: Tensor  # the entries that `shared` predicts: those with a finite bound
+    bounded: Tensor  # the entries that `shared` predicts: those that can fail at all
+    minor: Mapping[str, LeastEntry]
+
+    @property
+    def leaders(self) -> Tensor:
+        return torch.stack([own[0] for name, own in self.members.items() if name not in self.minor])
 
     def margins(self, entries: Tensor) -> dict[str, Tensor]:
         """(n, m) -> (n,) by group."""
-        return {name: entries[:, members].amin(-1) for name, members in self.members.items()}
+        return {
+            name: self.minor[name].least(entries[:, own]) if name in self.minor else entries[:, own].amin(-1)
+            for name, own in self.members.items()
+        }
 
     def predicted(self, x: Tensor, least: Mapping[str, Tensor]) -> Tensor:
         """(p, m), infinite outside the groups. Within each, the worst entry has the margin `least` (p,) of its fit."""
@@ -62,6 +76,7 @@ class _Outlook:
     directions: Tensor  # (m, k), of failure
     index: Tensor  # (m,)
     can_fail: Tensor  # (m,)
+    cautious_index: Tensor  # (m,), which counts the surrogate's error as further scatter
 
     @classmethod
     def at(cls, shared: SharedKriging, model: ModelMargins, focus: Focus, target: float) -> _Outlook:
@@ -74,8 +89,21 @@ class _Outlook:
         directions, slopes = on_sphere((falls * (behind - ahead).sign()).T, 1.0), falls.norm(dim=0) + TINY**0.5
         reach = min(max(radius, float((centre[0] / slopes).min())) + _BEYOND, HIGHEST_TARGET + _BEYOND)
         mean, std = shared.each_at_its_own(space.inputs(focus.design, reach * directions))
-        index = reach + mean / slopes
-        return cls(directions, index, mean < _DOUBT * focus.candidate * std)
+        index, error = reach + mean / slopes, focus.candidate * std / slopes
+        cautious = (index / (1 + error**2).sqrt()).maximum(index - _DOUBT * error)
+        return cls(directions, index, mean < _DOUBT * focus.candidate * std, cautious)
+
+    def added_shares(self, target: float) -> Tensor:
+        """(m,): a bound on what each entry adds to the failure probability, as a share of that.
+
+        An array that fails more often than its target allows may be part of a parallel system, so the share is then
+        of the target's probability.
+        """
+        reference = pf_of(min(max(float(self.index.min()), target), HIGHEST_TARGET))
+        shares = normal_cdf(-self.cautious_index) / reference
+        rows = shares > LEFT_OUT / (2 * len(shares))  # the others cannot add up, so their overlap does not matter
+        shares[rows] = increments(self.directions[rows], self.cautious_index[rows]) / reference
+        return shares
 
     def same_way(self, entry: int) -> Tensor:
         """(m,)."""
@@ -95,18 +123,41 @@ def grouped(
 
     The groups cover the entries that can fail at a focus, and each call at which any entry failed.
     """
-    bounded = entries[0].isfinite().nonzero()[:, 0]
+    bounded = _able_to_fail(entries)
     shared = SharedKriging(x, entries[:, bounded], model.bounds)
     outlooks = [_Outlook.at(shared, model, focus, target) for focus in reversed(focuses)]
     cover = _Cover(shared.values, outlooks[0])
-    before = torch.isin(bounded, torch.stack([m[0] for m in old.members.values()]) if old else bounded[:0])
+    before = torch.isin(bounded, old.leaders if old else bounded[:0])
     for outlook in outlooks:
         cover.take_those_that_can_fail(outlook, before)
     if not cover.groups:
         cover.take(int((outlooks[0].index - _HIDDEN * before).argmin()))
     cover.take_those_that_failed(before)
-    members = (bounded[torch.cat([torch.tensor([leader]), rest])] for leader, rest in cover.others().items())
-    return Groups({f"{name} (entry {int(own[0])})": own for own in members}, shared, bounded)
+    led = (bounded[torch.cat([torch.tensor([leader]), rest])] for leader, rest in cover.others().items())
+    members, minor = {f"{name} (entry {int(own[0])})": own for own in led}, {}
+    shares = [outlook.added_shares(target) * ~cover.taken for outlook in outlooks]
+    is_minor = torch.stack([_beyond_allowance(own) for own in shares]).any(0)
+    if is_minor.any():
+        members[minor_name(name)] = bounded[is_minor]
+        minor[minor_name(name)] = LeastEntry(x, entries[:, bounded[is_minor]], model.bounds)
+    return Groups(members, shared, bounded, minor)
+
+
+def minor_name(component: str) -> str:
+    return f"{component} (minor entries)"
+
+
+def _able_to_fail(entries: Tensor) -> Tensor:
+    """The entries that have a bound, less those that hold it exactly in every call, as at a support or at the start."""
+    has_bound = entries[0].isfinite()
+    is_off_bound = has_bound & (entries != 0).any(0)
+    return (is_off_bound if is_off_bound.any() else has_bound).nonzero()[:, 0]
+
+
+def _beyond_allowance(shares: Tensor) -> Tensor:
+    """(m,): the entries that remain when the smallest `shares` (m,) are left out, as many as their sum allows."""
+    rising, order = shares.sort(stable=True)
+    return (rising.cumsum(0) > LEFT_OUT)[order.argsort()]
 
 
 class _Cover:
@@ -116,25 +167,25 @@ class _Cover:
         self._values, self._latest = values, latest
         self._scatter = (values - values.mean(0)).norm(dim=0) + TINY
         self.groups: dict[int, Tensor] = {}  # by leader, (m,)
-        self._taken = torch.zeros(values.shape[1], dtype=torch.bool)
+        self.taken = torch.zeros(values.shape[1], dtype=torch.bool)
 
     def _distances(self, entry: int) -> Tensor:
         return (self._values - self._values[:, [entry]]).norm(dim=0) / self._scatter[entry]
 
     def take(self, entry: int) -> None:
         distances = self._distances(entry)
-        members = (distances < _ALIKE) & self._latest.same_way(entry) & ~self._taken
+        members = (distances < _ALIKE) & self._latest.same_way(entry) & ~self.taken
         members[entry] = True
         leader = entry if len(self.groups) < MOST_GROUPS else min(self.groups, key=lambda other: distances[other])
         self.groups[leader] = self.groups.get(leader, members) | members
-        self._taken = self._taken | members
+        self.taken = self.taken | members
 
     def take_those_that_can_fail(self, outlook: _Outlook, before: Tensor) -> None:
         """The soonest to fail first. A leader from `before` is favoured, since its fit can go on."""
         left, order = outlook.can_fail.clone(), outlook.index - _HIDDEN * before
-        while (left := left & ~self._taken).any():
+        while (left := left & ~self.taken).any():
             entry = int(order.where(left, torch.inf).argmin())
-            ahead = self._taken & outlook.same_way(entry) & (outlook.index < order[entry] - _HIDDEN)
+            ahead = self.taken & outlook.same_way(entry) & (outlook.index < order[entry] - _HIDDEN)
             if ahead.any():
                 left = left & ~(outlook.same_way(entry) & (order >= order[entry]) & (self._distances(entry) < _ALIKE))
                 left[entry] = False
@@ -143,7 +194,7 @@ class _Cover:
 
     def take_those_that_failed(self, before: Tensor) -> None:
         failing = self._values < 0
-        while (unexplained := failing[~failing[:, self._taken].any(-1)]).any():
+        while (unexplained := failing[~failing[:, self.taken].any(-1)]).any():
             counts = unexplained.sum(0)
             self.take(int((counts + before * (counts > 0) * len(failing)).argmax()))
 

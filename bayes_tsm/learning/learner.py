@@ -242,8 +242,12 @@ class Learner:
             good = state.datasets[model][~state.datasets[model].failed]
             state = replace(state, crash_regions=regions, groups={**state.groups, **_groups(state, model, good)})
             fits = {name: fit for name, fit in state.fits.items() if fit.model is not model}
+            minor = {name: fit for groups in state.groups.values() for name, fit in groups.minor.items()}
             for name, (_, margins) in state.responses(model, good).items():
-                fits[name] = self._response_fit(name, model, good.x, margins, state.fits.get(name))
+                if name in minor:
+                    fits[name] = ResponseFit(name, model, good.x, margins, minor[name])
+                else:
+                    fits[name] = self._response_fit(name, model, good.x, margins, state.fits.get(name))
             state = replace(state, fits=fits)
         changed = state.crash_regions.keys() ^ before.crash_regions.keys()
         changed |= {f.model for n, f in state.fits.items() if n not in before.fits or f.tree != before.fits[n].tree}

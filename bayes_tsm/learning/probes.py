@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from bayes_tsm.evaluation.margins import ModelMargins
+from bayes_tsm.learning.arrays import minor_name
 from bayes_tsm.learning.crashes import LEAST_CHANCE
 from bayes_tsm.learning.queries import Query
 from bayes_tsm.learning.state import SAME_SIZE, LearnerState
@@ -188,7 +189,8 @@ def _weak_spots(state: LearnerState, query: Query, beta: float) -> list[Tensor]:
 
 def all_round_probes(state: LearnerState, query: Query, beta: float) -> list[Query]:
     """A margin that also falls on its far side may fail anywhere, so it is tried all round, once for each design.
-    Between two bounds it must fall there, which is no sign of a hidden mechanism.
+    Between two bounds it must fall there, which is no sign of a hidden mechanism. A margin that is constant so far
+    may also fail anywhere.
 
     A rough one is otherwise tried at those spots whose safety rests on the surrogate's tails.
     """
@@ -196,11 +198,18 @@ def all_round_probes(state: LearnerState, query: Query, beta: float) -> list[Que
 
 
 def _all_round(state: LearnerState, query: Query, beta: float) -> list[Tensor]:
-    if (part := state.functions.parts[query.part]).model.space.dimension < 2:
+    part = state.functions.parts[query.part]
+    fits = [fit for name, fit in state.fits.items() if fit.model is part.model and name not in part.model.simulated]
+    if part.model.space.dimension and any(fit.has_plateau for fit in fits):
+        return _surroundings(state, query, beta).all_round()
+    if part.model.space.dimension < 2:
         return []  # the far side is all there is
     surroundings = _surroundings(state, query, beta)
     centre, far = part.response.predict_mean(surroundings.centre_and_far_side)
-    is_banded = any(query.part == name or query.part.startswith(f"{name} (entry") for name in part.model.two_sided)
+    is_banded = any(
+        query.part in (name, minor_name(name)) or query.part.startswith(f"{name} (entry")
+        for name in part.model.two_sided
+    )
     if far < min(centre * _FALLEN, centre) and not is_banded and part.texture != "boundary":
         return surroundings.all_round()
     if part.texture not in _DISTRUST or not (spots := surroundings.all_round()):

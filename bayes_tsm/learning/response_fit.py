@@ -23,6 +23,7 @@ from bayes_tsm.surrogates.hypotheses import is_ample
 from bayes_tsm.surrogates.model import unchanging
 from bayes_tsm.surrogates.noise import NoisyResponse, WithNoise
 from bayes_tsm.surrogates.regimes import LEAST_CALLS, step_labels
+from bayes_tsm.surrogates.shared import LeastEntry
 
 _REGIME_COST = 4.0  # -ln of the prior odds of two regimes against one
 _LEAST_GAIN = 8.0  # in log evidence; a step that adds less cannot pay for that and for its labels
@@ -92,6 +93,12 @@ class ResponseFit:
     @property
     def is_exact(self) -> bool:
         return isinstance(self.surrogate, AveragedKriging) and diagnosis(self.surrogate).is_exact
+
+    @property
+    def has_plateau(self) -> bool:
+        """Most calls gave the very same safe margin, so its slope does not show where it may fail."""
+        value = self.margins.mode().values
+        return bool(value > 0 and 2 * (self.margins == value).sum() > len(self.margins))
 
     @cached_property
     def plausible_noise(self) -> float:
@@ -191,6 +198,8 @@ class ResponseFit:
         return ((boundary[0] < 0 if boundary else lower < upper) == self.lower_label).to(x)
 
     def believed_margins(self, x: Tensor) -> Tensor:
+        if isinstance(self.surrogate, LeastEntry):
+            return self.surrogate.least_margin(x)
         return self.surrogate.to_margin(self.believed_model().predict_mean(x))
 
     def in_lower_regime(self, x: Tensor, margins: Tensor) -> Tensor:
@@ -209,7 +218,8 @@ def fit_response(
 ) -> ResponseFit:
     """`previous` was fitted to the first of these calls. With `regimes`, `fit` must give an `AveragedKriging`."""
     miss = _miss(previous, x, margins) if previous else math.inf
-    if previous and miss < _ROUNDING and previous.is_exact:
+    # A constant response is fitted exactly too, but stays in doubt wherever its surrogate has seen no call.
+    if previous and miss < _ROUNDING and previous.is_exact and margins.max() > margins.min():
         return replace(previous, x=x, margins=margins)
     whole = fit(x, margins, model.bounds, previous.whole if previous else None)
     if not regimes or not isinstance(whole, AveragedKriging) or diagnosis(whole).is_exact:

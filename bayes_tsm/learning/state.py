@@ -13,7 +13,7 @@ from torch import Tensor
 from bayes_tsm.evaluation.dataset import Dataset
 from bayes_tsm.evaluation.margin_evaluator import CallCounts
 from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins
-from bayes_tsm.learning.arrays import Focus, Groups
+from bayes_tsm.learning.arrays import LEFT_OUT, Focus, Groups
 from bayes_tsm.learning.queries import Query
 from bayes_tsm.learning.response_fit import ResponseFit, boundary_part
 from bayes_tsm.learning.vetting import Source
@@ -163,7 +163,8 @@ def surrogate_functions(
         members = [fits[response].tree for response in groups.get(name, (name,))]
         members += [_crash_name(model)] * (model in crash_regions)
         trees[name] = Gate(True, tuple(members)) if len(members) > 1 else members[0]
-    return SurrogateMarginFunctions(margins, parts, trees, arrays)
+    left_out = {event.name: LEFT_OUT for event in margins.events if groups.keys() & set(event.components)}
+    return SurrogateMarginFunctions(margins, parts, trees, arrays, left_out)
 
 
 def _entries(fits: Mapping[str, ResponseFit], groups: Groups, x: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from bayes_tsm.results.surrogates import Rows, StoredKriging, StoredMember, Stor
 from bayes_tsm.surrogates.members import Members
 from bayes_tsm.surrogates.model import Fit, Kriging, fit_of, made_from
 from bayes_tsm.surrogates.scaling import Warp
+from bayes_tsm.surrogates.shared import LeastEntry
 
 Model = TypeVar("Model", bound=Kriging)
 
@@ -44,6 +45,7 @@ def stored_responses(learner: LearnerState, is_own: bool) -> Mapping[str, Stored
         name: StoredResponse(
             kriging=stored(fit.surrogate) if is_own and isinstance(fit.surrogate, Kriging) else None,
             regimes=tuple(fit.regimes.labels.tolist()) if fit.regimes else None,
+            entries=_rows(fit.surrogate.margins) if isinstance(fit.surrogate, LeastEntry) else None,
         )
         for name, fit in learner.fits.items()
     }

@@ -128,7 +128,8 @@ class MarginFunctions(ABC):
 
 class SurrogateMarginFunctions(MarginFunctions):
     """Its `events` are made of `parts`. `trees` has the parts of each component that is not a part itself, and
-    `arrays` predicts the entries of those that have some.
+    `arrays` predicts the entries of those that have some. `left_out` has, by limit state, how much entries without
+    a part may add to its failure probability, as a share of that.
     """
 
     def __init__(
@@ -137,9 +138,10 @@ class SurrogateMarginFunctions(MarginFunctions):
         parts: Mapping[str, Part],
         trees: Mapping[str, Gate | str] | None = None,
         arrays: Mapping[str, Callable[[Tensor], Tensor]] | None = None,
+        left_out: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__(margins)
-        self._arrays = arrays or {}
+        self._arrays, self._left_out = arrays or {}, left_out or {}
         self.parts, self.events = parts, [expanded(event, trees or {}, parts) for event in margins.events]
 
     def own_inputs(self, event: Event, x: Tensor) -> list[Tensor]:
@@ -181,6 +183,7 @@ class SurrogateMarginFunctions(MarginFunctions):
             lambda u: self.own_inputs(event, self.inputs(event, unit, u)),
             self.scales(event, unit),
             event.combine,
+            self._left_out.get(event.name, 0.0),
         )
 
     def has_boundary(self, event: Event) -> bool:

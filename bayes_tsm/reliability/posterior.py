@@ -13,7 +13,7 @@ from scipy import special
 from scipy.linalg import lapack
 from torch import Tensor
 
-from bayes_tsm.numerics import DTYPE, ENDS_95, TINY, Z_95, normal_cdf, normal_pdf, pf_of, sobol, sobol_normal, tensor
+from bayes_tsm.numerics import DTYPE, ENDS_95, TINY, Z_95, beta_of, normal_cdf, normal_pdf, pf_of, sobol, sobol_normal, tensor
 from bayes_tsm.reliability.margin_sample import ADAPTATION_POINTS
 from bayes_tsm.reliability.proposal import BaseSamples, Proposal
 from bayes_tsm.surrogates.base import Surrogate
@@ -45,6 +45,7 @@ class LimitStatePosterior:
     inputs: Callable[[Tensor], list[Tensor]]  # u (n, k) -> each surrogate's points
     scales: Tensor  # (c,), which the components are divided by
     combine: Callable[[Tensor], Tensor]  # (..., c) -> (...)
+    left_out: float = 0.0  # a bound on the failures that no surrogate predicts, as a share of the others
 
     def mean(self, u: Tensor) -> Tensor:
         return self.combine(self.sampled(u))
@@ -221,9 +222,12 @@ class ContourSample:
         return -torch.special.ndtri(shifted.clamp(TINY, 1 - 1e-16)) + error * self.draws.sampling
 
     def interval(self, beta: float, error: float) -> tuple[float, float]:
-        """The central 95% of `betas`, and at least the sampling error."""
+        """The central 95% of `betas`, and at least the sampling error. The lower end counts what was left out."""
         low, high = self.betas(beta, error).quantile(tensor(ENDS_95)).tolist()
-        return min(low, beta - Z_95 * error), max(high, beta + Z_95 * error)
+        low, high = min(low, beta - Z_95 * error), max(high, beta + Z_95 * error)
+        if self.posterior.left_out:
+            low = beta_of(min(pf_of(low) * (1 + self.posterior.left_out), 1.0))
+        return low, high
 
 
 def _blended(first: Tensor, second: Tensor) -> Tensor:

@@ -28,8 +28,7 @@ class AtMeans:
         model, stored = self.margins.model_of[name], self._result.surrogates
         x = model.space.means(designs) if name in model.simulated else model.space.centre(designs)
         responses = stored.groups.get(name, (name,)) if stored else (name,)
-        surrogates = (self._restorer.fit(own, model).believed_model() for own in responses)
-        return torch.stack([one.to_margin(one.predict_mean(x)) for one in surrogates]).amin(0).detach()
+        return torch.stack([self._restorer.fit(own, model).believed_margins(x) for own in responses]).amin(0).detach()
 
     def called(self, name: str) -> float | None:
         """The true margin at the result's design, if a call was made there."""

@@ -78,6 +78,7 @@ def plot_leave_one_out(result: Result) -> Figure:
     restorer, arrays = Restorer(result), result.surrogates.groups if result.surrogates else {}
     # An array has no surrogate of its own, but one for each group of entries.
     names = [name for calls in result.training_sets for name in calls.margins if name not in arrays]
+    names = [name for name in names if restorer.record(name).entries is None]
     if not names:
         raise ProblemError(f"this result of {result.method} has no surrogate")
     names = sorted(names, key=lambda name: not name.startswith(result.binding))[:MOST_PANELS]

@@ -16,7 +16,7 @@ from bayes_tsm.checks import PathLike
 from bayes_tsm.errors import ProblemError, naming
 
 # The version that each kind of file is written in. So far a version has only added fields that have a default.
-VERSIONS = {"result": 3, "verification": 2, "models": 1, "estimates": 1, "references": 1}
+VERSIONS = {"result": 4, "verification": 2, "models": 1, "estimates": 1, "references": 1}
 Record = TypeVar("Record")
 
 

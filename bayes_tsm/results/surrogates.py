@@ -39,11 +39,20 @@ class StoredKriging:
 
 @dataclass(frozen=True, kw_only=True)
 class StoredResponse:
-    """`kriging` is None for a model of the user's own. With `regimes`, it reads those labels as its last input."""
+    """`kriging` is None for a model of the user's own. With `regimes`, it reads those labels as its last input.
+
+    The minor entries of an array have no `kriging` either. Their shared one is fitted again to `entries`, which has a
+    row of their margins for each call that succeeded.
+    """
 
     kriging: StoredKriging | None
     regimes: tuple[bool, ...] | None = None
     inflation: float = 1.0  # of the variance; only results of format 2 have any
+    entries: Rows | None = None
+
+    @property
+    def is_users_own(self) -> bool:
+        return self.kriging is None and self.entries is None
 
 
 @dataclass(frozen=True, kw_only=True)

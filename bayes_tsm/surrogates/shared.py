@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from bayes_tsm.numerics import TINY, tensor
-from bayes_tsm.surrogates.base import in_chunks
+from bayes_tsm.surrogates.base import Surrogate, in_chunks
 from bayes_tsm.surrogates.correlation import MaternCorrelation
 from bayes_tsm.surrogates.hypotheses import independent_inputs
 from bayes_tsm.surrogates.kernel import prior_mean
@@ -40,13 +40,30 @@ class SharedKriging:
         self._shared, self.warp = options[best], _warps(margins)[kind]
         self.values = self.warp(margins)
         self._coefficients, self._weights, squares = self._shared.solved(self.values)
-        self._variances = squares / self._shared.system.degrees_of_freedom
+        self.variances = squares / self._shared.system.degrees_of_freedom
         self._relative = replace(Predictor.of(self._shared.system), variance=tensor([1.0]))
 
     def means(self, x: Tensor) -> Tensor:
         """(p, d) -> (p, m)."""
         correlations, regressors = self._shared.features(x)
         return correlations @ self._weights + regressors @ self._coefficients
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return float(self._shared.system.degrees_of_freedom)
+
+    def relative_variance(self, x: Tensor) -> Tensor:
+        """(p, d) -> (p,): what all entries' variances are, in units of their own `variances`."""
+        z, regressors = self._shared.regression(x)
+        return self._relative.predict(z[None], regressors[None])[1][0]
+
+    def relative_covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """(..., p1, d) and (..., p2, d) -> (..., p1, p2), likewise."""
+        x1, x2 = (x.reshape(*[1] * (max(x1.ndim, x2.ndim) - x.ndim), *x.shape) for x in (x1, x2))
+        (z1, f1), (z2, f2) = (self._shared.regression(x[None]) for x in (x1, x2))
+        first, second = self._relative.factors_at(z1, f1)[0], self._relative.factors_at(z2, f2)[0]
+        prior = self._relative.correlation.summed(z1, z2, z1.new_ones(1))
+        return prior + (first * self._relative.signs) @ second.mT
 
     def each_at_its_own(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean (m,) and standard deviation of entry j at row j of x (m, d)."""
@@ -57,12 +74,60 @@ class SharedKriging:
             mean = (correlations * self._weights.T[entries]).sum(-1) + (regressors * self._coefficients.T[entries]).sum(
                 -1
             )
-            relative = self._relative.predict(self._shared.scale(points)[None], regressors[None])[1][0]
-            return torch.stack([mean, (relative * self._variances[entries]).sqrt()], -1)
+            return torch.stack([mean, (self.relative_variance(points) * self.variances[entries]).sqrt()], -1)
 
         numbered = torch.cat([x, torch.arange(len(x))[:, None]], -1)
         mean, std = in_chunks(moments, numbered, len(self._weights)).unbind(-1)
         return mean, std
+
+
+class LeastEntry(Surrogate):
+    """The least of many entries' margins, from a `SharedKriging` of all of them. Each entry is smooth, so no surrogate
+    has to learn the kinks between them.
+
+    Entries are compared in units of their scatter over the calls. The error at a point is that of the entry that is
+    least there, and different entries are taken to err together, which is the cautious choice for their union.
+    """
+
+    def __init__(self, x: Tensor, margins: Tensor, bounds: Tensor) -> None:
+        super().__init__()
+        self.margins, self._kriging = margins, SharedKriging(x, margins, bounds)
+        self._floats_per_row = sum(margins.shape)
+        self._scatter = self._kriging.values.std(0).clamp(min=TINY**0.25)
+        self._stds = self._kriging.variances.sqrt() / self._scatter
+        self.degrees_of_freedom = self._kriging.degrees_of_freedom
+
+    def least(self, margins: Tensor) -> Tensor:
+        """The entries' true margins (n, m) -> (n,), on the scale that this predicts."""
+        return (self._kriging.warp(margins) / self._scatter).amin(-1)
+
+    def _mean_and_prior_std(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def of_rows(rows: Tensor) -> Tensor:
+            mean, entries = (self._kriging.means(rows) / self._scatter).min(-1)
+            return torch.stack([mean, self._stds[entries]], -1)
+
+        mean, std = in_chunks(of_rows, x, self._floats_per_row).unbind(-1)
+        return mean, std
+
+    def predict_mean(self, x: Tensor) -> Tensor:
+        return self._mean_and_prior_std(x)[0]
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, std = self._mean_and_prior_std(x)
+        return mean, std.square() * in_chunks(self._kriging.relative_variance, x, self._floats_per_row)
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        first, second = (self._mean_and_prior_std(x)[1] for x in (x1, x2))
+        return first[..., None] * self._kriging.relative_covariance(x1, x2) * second[..., None, :]
+
+    def least_margin(self, x: Tensor, deviations: float = 0.0) -> Tensor:
+        """(p, d) -> (p,): the least margin in the response's units, with each entry moved by so many deviations."""
+
+        def of_rows(rows: Tensor) -> Tensor:
+            stds = (self._kriging.relative_variance(rows)[:, None] * self._kriging.variances).sqrt()
+            return self._kriging.warp.inverse(self._kriging.means(rows) + deviations * stds).amin(-1)
+
+        return in_chunks(of_rows, x, self._floats_per_row)
 
 
 class _Factorization:
@@ -74,11 +139,16 @@ class _Factorization:
         self.system = UniversalKriging(correlation, x.new_zeros(1, n), self._regressors(scale(x))[None], nugget)
 
     def _regressors(self, z: Tensor) -> Tensor:
-        return torch.nn.functional.pad(z, (1, 0), value=1.0)[:, self._terms]
+        return torch.nn.functional.pad(z, (1, 0), value=1.0)[..., self._terms]
+
+    def regression(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """(..., d) -> the scaled points (..., d) and their regressors (..., terms)."""
+        return (z := self.scale(x)), self._regressors(z)
 
     def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """(p, n) and (p, terms)."""
-        return self.system.correlation.to_training((z := self.scale(x))[None])[0], self._regressors(z)
+        z, regressors = self.regression(x)
+        return self.system.correlation.to_training(z[None])[0], regressors
 
     def solved(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The trends' coefficients (terms, m), the weights (n, m) and the residual sums of squares (m,)."""

@@ -45,7 +45,9 @@ class Restorer:
     def is_faithful(self) -> bool:
         """False where a fit is not known, so that a default one has to stand in."""
         stored = self.result.surrogates
-        return stored is not None and (bool(self.own_factory) or not any(r.is_users_own for r in stored.responses.values()))
+        return stored is not None and (
+            bool(self.own_factory) or not any(r.is_users_own for r in stored.responses.values())
+        )
 
     def calls_of(self, name: str) -> TrainingSet:
         for calls in self.result.training_sets:

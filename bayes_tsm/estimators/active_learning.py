@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
-from bayes_tsm.estimators.estimate import Estimate, Estimator, Histories, no_estimate, with_interval
+from bayes_tsm.estimators.estimate import Estimate, Estimator, Histories, no_estimate, unconverged, with_interval
 from bayes_tsm.estimators.learnt_index import LearntIndex, learner_for
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator, Observation
 from bayes_tsm.evaluation.margins import ProblemMargins
@@ -119,7 +119,8 @@ class EstimationLoop:
             ratio = min(high - low, WIDEST_INTERVAL) / 2 / self._tolerance if high > low else 0.0
             more = round(state.learner.counts.calls * max(ratio**2 - 1, 0)) + FULL_CALLS
             message = f"the calls ran out with beta between {low:.2f} and {high:.2f}, unconfirmed; raise max_calls"
-            return no_estimate(f"{message} by very roughly {more:,}, or the tolerance. {found}".strip(". "))
+            message = f"{message} by very roughly {more:,}, or the tolerance. {found}".strip(". ")
+            return unconverged(*_resolved(index), message)
         if low > HIGHEST_TARGET:
             return no_estimate(f"the surrogate shows no failure out to beta {HIGHEST_TARGET:g}")
         low, high = state.audit.widened(event.name, beta, low, high) if state.audit else (low, high)
@@ -128,4 +129,9 @@ class EstimationLoop:
 
 def _stopped(index: LearntIndex) -> Estimate:
     message = "the rule stopped the run before each interval was within the tolerance, so no audit has tested this"
-    return replace(with_interval(index.beta, index.low, index.high, message), converged=False)
+    return unconverged(*_resolved(index), message)
+
+
+def _resolved(index: LearntIndex) -> tuple[float, float, float]:
+    """A surrogate that shows no failure within reach gives a bound, not an infinite index."""
+    return min(index.beta, HIGHEST_TARGET), min(index.low, HIGHEST_TARGET), index.high

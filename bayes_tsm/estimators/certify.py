@@ -1,16 +1,17 @@
-"""An independent check of a design that an expensive model can afford."""
+"""An independent check of a design, from far fewer calls than sampling takes."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from bayes_tsm.estimators.corrected import CorrectedProbability
-from bayes_tsm.estimators.estimate import Estimate, Estimator, Histories, PlannedCalls, no_estimate, with_interval
+from bayes_tsm.estimators.corrected import SEARCHED, CorrectedProbability
+from bayes_tsm.estimators.estimate import Estimate, Estimator, Histories, PlannedCalls, unconverged, with_interval
 from bayes_tsm.estimators.learnt_index import LearntIndex, learner_for
 from bayes_tsm.evaluation.dataset import Dataset
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator, Observation
@@ -23,61 +24,81 @@ from bayes_tsm.numerics import HIGHEST_TARGET, child_seed
 from bayes_tsm.problem.events import Event
 from bayes_tsm.reliability.margin_functions import NO_DESIGN
 from bayes_tsm.reliability.proposal import BaseSamples
+from bayes_tsm.surrogates.kriging import MAX_POINTS
 
-_CALLS_PER_MODEL, _CALLS_PER_INPUT = 100, 6  # the default budget is the larger; most of it may teach the surrogate
-_LEARNING_SHARE = 0.6  # of the budget, at most
+_CALLS_PER_MODEL, _CALLS_PER_INPUT = 100, 6  # the larger may teach the surrogate
+_CALLS_PER_LIMIT_STATE = 400  # drawn at random; an exact surrogate needs 250 of them at beta 3, and 330 at beta 2
+_LEARNING_SHARES = (0.25, 0.6)  # of the budget; the least and the most that may teach the surrogate
 _LEARNING_TOLERANCE = 0.6  # of the tolerance; a call saves more there than it does among the random ones
 _POPULATION = 2**16  # weighted points; their own error is about 0.002 in beta
 _POPULATION_ERROR = 0.004  # in beta; twice that, added to each end
 _LEAST_ERROR = 0.2  # of the tolerance; no surrogate is believed to be better, so the calls straddle its contour
-_FIRST_CALLS, _LEAST_CALLS = 3, 6  # for a limit state: those that show a bias, and those that an interval needs
+_FIRST_CALLS = 3  # for a limit state; they show a bias
 _GROWTH = 0.5  # of the calls so far, at most, in one stage; so each is placed with most of what will be known
 _CLEAR = 1.0  # in beta above the target; from there on, half the distance beyond it is tolerance too
 _NEAR = 1.0  # in beta; further from the contour, a point's own error is not worth predicting
 _ACROSS = 1.01  # of the least error that puts a call on its side of a boundary
 
+ASSUMPTION = (
+    f"Certify's calls are drawn at random among the inputs that its surrogate rates least safe, out to {SEARCHED:g} "
+    "times the failure probability, and further where one of them fails near that edge. Its interval allows for any "
+    "error of the surrogate in that region, and assumes that no failures lie beyond it."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Certify(LearningSettings, Estimator):
-    """An interval on beta from tens of true calls, which holds even where the surrogate that placed them is biased.
+    """An interval on beta from a few hundred true calls, which holds even where the surrogate that placed them is wrong.
 
-    At most 60% of the calls teach a surrogate, as in `ActiveLearning`. It is then frozen, and the rest are drawn at
-    random near its failure contour. Only whether they fail enters the estimate, by importance sampling. It stops once
-    the 95% interval lies within `tolerance` of beta, and if the calls run out first, gives the interval that it has.
+    The first calls teach a surrogate, as in `ActiveLearning`. It is then frozen, and the rest are drawn at random among
+    the inputs that it rates least safe, out to ten times the failure probability. Only whether they fail enters the
+    estimate. The 95% interval allows for a patch of that region that all calls have missed, and assumes that no
+    failures lie beyond it.
 
-    max_calls: by default 100 for each model, or 6 for each of its inputs if that is more.
+    It stops once the interval lies within `tolerance` of beta, which takes about 12 / tolerance calls for each limit
+    state near its target. If the calls run out first, it gives the interval that it has.
+
+    max_calls: by default 400 for each limit state, and 100 for each model or 6 for each of its inputs if that is more.
     The other settings mean what they do in `AdaptiveTSM`.
     """
 
     tolerance: float = 0.05
 
     def _budget(self, margins: ProblemMargins) -> int:
-        sizes = (max(_CALLS_PER_MODEL, _CALLS_PER_INPUT * len(model.space.names)) for model in margins.models)
-        return self.max_calls or sum(sizes)
+        drawn = sum(_CALLS_PER_LIMIT_STATE * len(margins.models_of(event)) for event in margins.events)
+        return self.max_calls or _usual_learning_calls(margins) + drawn
 
     def _planned_calls(self, margins: ProblemMargins) -> PlannedCalls:
         return PlannedCalls(self._budget(margins), "at most")
 
     def _estimate(self, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
-        settings = replace(self, max_calls=self._budget(evaluator.margins))
-        return drive(CertificationLoop(evaluator.margins, settings, seed), evaluator)[0]
+        return drive(CertificationLoop(evaluator.margins, self, self._budget(evaluator.margins), seed), evaluator)[0]
+
+
+def _usual_learning_calls(margins: ProblemMargins) -> int:
+    return sum(max(_CALLS_PER_MODEL, _CALLS_PER_INPUT * len(model.space.names)) for model in margins.models)
 
 
 @dataclass(frozen=True)
 class Population:
-    """One limit state's weighted sample: its inputs (n, d), and its parts (n, c) as the frozen surrogates see them."""
+    """One limit state's weighted sample: its inputs (n, d), and its parts (n, c) as the frozen surrogates see them.
+
+    `probability` is that of the rarer outcome: of failure if `sign` is 1, and of survival if it is -1.
+    """
 
     event: Event  # made of parts
     inputs: Tensor
     parts: Tensor
     scales: Tensor  # (c,), which the parts have been divided by
     slope: float
+    sign: int
     probability: CorrectedProbability
 
+    @cached_property
     def index(self) -> tuple[float, float, float]:
         """beta and its interval, which allows for the sample's own error."""
-        beta, low, high = self.probability.index()
-        return beta, low - _POPULATION_ERROR, high + _POPULATION_ERROR
+        beta, *ends = (self.sign * value for value in self.probability.index())
+        return beta, min(ends) - _POPULATION_ERROR, max(ends) + _POPULATION_ERROR
 
 
 @dataclass(frozen=True)
@@ -91,9 +112,12 @@ class CertificationState:
 
 
 class CertificationLoop:
-    def __init__(self, margins: ProblemMargins, settings: LearningSettings, seed: int) -> None:
-        self._margins, self._settings, self._seed = margins, settings, seed
-        self._learner = learner_for(margins, settings, seed)
+    def __init__(self, margins: ProblemMargins, settings: LearningSettings, budget: int, seed: int) -> None:
+        self._margins, self._settings, self._budget, self._seed = margins, settings, budget, seed
+        least, most = (int(share * budget) for share in _LEARNING_SHARES)
+        self._learning_calls = min(max(_usual_learning_calls(margins), least), most)
+        # The random calls teach no surrogate, so there may be more of them than one can hold.
+        self._learner = learner_for(margins, replace(settings, max_calls=min(budget, MAX_POINTS // 2)), seed)
         self._stated = {event.name: event for event in margins.events}
 
     def init(self, known: Observation) -> CertificationState:
@@ -109,16 +133,13 @@ class CertificationLoop:
             state = replace(state, histories=state.histories.noting(learner.counts.calls, seen))
             tolerances = {e: _LEARNING_TOLERANCE * self._tolerance(e, index.beta) for e, index in indices.items()}
             queries = [query for e, index in indices.items() for query in index.needed(learner, tolerances[e])]
-            if (
-                queries
-                and not state.stuck
-                and (left := int(_LEARNING_SHARE * learner.budget) - learner.counts.calls) > 0
-            ):
+            left = min(self._learning_calls - learner.counts.calls, learner.calls_left)
+            if queries and not state.stuck and left > 0:
                 count = min(self._learner.round_size(learner, queries, len(queries)), left)
                 return state, self._learner.propose(learner, queries, count)
             populations = {e.name: self._population(learner, e, i) for e, i in indices.items() if i.has_contour}
             state = replace(state, indices={e.name: index for e, index in indices.items()}, populations=populations)
-        seen = {name: p.index() for name, p in state.populations.items() if p.probability.calls >= _FIRST_CALLS}
+        seen = {name: p.index for name, p in state.populations.items() if p.probability.calls >= _FIRST_CALLS}
         state = replace(state, histories=state.histories.noting(learner.counts.calls, seen))
         if counts := self._next_counts(state):
             return self._drawn(state, counts)
@@ -131,7 +152,7 @@ class CertificationLoop:
             return replace(state, learner=self._learner.observe(state.learner, batch, observation), stuck=stuck)
         populations, rest = dict(state.populations), dict(observation.results)
         for name in state.pending:
-            count, own = len(populations[name].probability.stages[-1].rows), {}
+            count, own = len(populations[name].probability.pending), {}
             for model in self._margins.models_of(self._stated[name]):
                 own[model], rest[model] = rest[model][:count], rest[model][count:]
             populations[name] = self._corrected(state.learner, populations[name], own)
@@ -157,24 +178,33 @@ class CertificationLoop:
         noise = response.noise_variance(query.contour.points).median() / query.slope**2
         # Half of each point's own variance is believed; a surrogate is often surest where it is wrong.
         stated_errors = ((variances + typical) / 2 + noise).sqrt()
-        probability = CorrectedProbability(margins, weights, stated_errors, _LEAST_ERROR * self._settings.tolerance)
+        sign, least = 1 if index.beta >= 0 else -1, _LEAST_ERROR * self._settings.tolerance
+        probability = CorrectedProbability(sign * margins, weights, stated_errors, least)
         inputs = stated.inputs(NO_DESIGN, u[:, : stated.dimension])
-        return Population(event, inputs, parts, posterior.scales, index.slope, probability)
+        return Population(event, inputs, parts, posterior.scales, index.slope, sign, probability)
+
+    def _reaches(self, population: Population) -> tuple[float, float]:
+        """How far the interval may reach below and above beta. Far above a target, only its lower end matters."""
+        beta = population.index[0]
+        tolerance = self._tolerance(population.event, beta)
+        return tolerance, math.inf if self._clearance(population.event, beta) > 0 else tolerance
 
     def _lacking(self, population: Population) -> int:
         calls = population.probability.calls
-        if not calls:
-            return _FIRST_CALLS
-        beta, low, high = population.probability.index()
-        ratio = (max(beta - low, high - beta) + _POPULATION_ERROR) / self._tolerance(population.event, beta)
-        wanted = min(calls * (ratio**2 - 1), _GROWTH * calls) if math.isfinite(ratio) else _GROWTH * calls
-        return max(math.ceil(wanted), (_LEAST_CALLS - calls) * (not self._clearance(population.event, beta) > 0), 0)
+        if calls < _FIRST_CALLS:
+            return _FIRST_CALLS - calls
+        (beta, low, high), (below, above) = population.index, self._reaches(population)
+        ratio = max((beta - low) / below, (high - beta) / above if math.isfinite(above) else 0.0)
+        # What calls can have missed falls with their number, and no other error falls faster.
+        return max(math.ceil(calls * (min(ratio - 1, _GROWTH) if math.isfinite(ratio) else _GROWTH)), 0)
 
     def _next_counts(self, state: CertificationState) -> dict[str, int]:
         """Whole batches within the budget, shared out in turn; the limit states nearest their targets come first."""
         lacking = {name: count for name, p in state.populations.items() if (count := self._lacking(p))}
         cost = {name: len(self._margins.models_of(self._stated[name])) for name in lacking}
-        left = self._learner.whole_batches(state.learner, sum(lacking[name] * cost[name] for name in lacking))
+        size = self._settings.batch_size
+        batches = math.ceil(sum(lacking[name] * cost[name] for name in lacking) / size)
+        left = min(batches * size, self._budget - state.learner.counts.calls)
         counts = dict.fromkeys(sorted(lacking, key=lambda n: state.indices[n].beta - self._stated[n].target), 0)
         while affordable := [name for name in counts if cost[name] <= left]:
             name = min(affordable, key=lambda name: counts[name] / lacking[name])
@@ -185,10 +215,11 @@ class CertificationLoop:
         populations, points = dict(state.populations), dict[ModelMargins, Tensor]()
         for name, count in counts.items():
             old = populations[name].probability
-            new = old.drawn(count, child_seed(self._seed, "calls", name, old.calls))
+            below, above = self._reaches(populations[name])
+            new = old.drawn(count, child_seed(self._seed, "calls", name, old.calls), below, above)
             populations[name] = replace(populations[name], probability=new)
             for model in self._margins.models_of(self._stated[name]):
-                x = columns_for(model, self._stated[name].space.names, populations[name].inputs[new.stages[-1].rows])
+                x = columns_for(model, self._stated[name].space.names, populations[name].inputs[new.pending])
                 points[model] = torch.cat([points.get(model, x[:0]), x])
         return replace(state, populations=populations, pending=tuple(counts)), Batch(points)
 
@@ -199,13 +230,13 @@ class CertificationLoop:
         margins = {name: data.margins[:, c] for model, data in calls.items() for c, name in enumerate(model.names)}
         true = stated.combine(torch.stack([margins[name] for name in stated.components], -1).nan_to_num(nan=-1.0))
         errors = {part: e.values for model, data in calls.items() for part, e in learner.errors(model, data).items()}
-        parts, predicted = learner.functions.parts, population.parts[probability.stages[-1].rows]
+        parts, predicted = learner.functions.parts, population.parts[probability.pending]
         moves = [errors[name] * (_ACROSS if parts[name].texture == "boundary" else 1) for name in event.components]
         moved = torch.stack(moves, -1) / population.scales
         error = (event.combine(predicted + moved.nan_to_num(0.0)) - event.combine(predicted)) / population.slope
-        return replace(
-            population, probability=probability.observed(true < 0, error.where(~moved.isnan().all(-1), torch.nan))
-        )
+        error = error.where(~moved.isnan().all(-1), torch.nan)
+        is_rare = true < 0 if population.sign > 0 else true >= 0
+        return replace(population, probability=probability.observed(is_rare, population.sign * error))
 
     def _concluded(self, state: CertificationState, name: str) -> Estimate:
         index, found = state.indices[name], summary(state.learner, name)
@@ -222,11 +253,10 @@ class CertificationLoop:
             )
             return with_interval(*ends, f"the surrogate shows {where}, which leaves no contour to draw calls at")
         population = state.populations[name]
-        if population.probability.calls < _FIRST_CALLS:
-            return no_estimate("the calls ran out before enough had been drawn at random; raise max_calls")
-        beta, low, high = population.index()
-        estimate = with_interval(beta, low, high, found)
+        beta, low, high = population.index
+        if population.probability.calls < _FIRST_CALLS:  # too few to show how far the surrogate errs
+            low, high = min(low, index.low), max(high, index.high)
         if self._lacking(population):
             message = f"the calls ran out with beta between {low:.2f} and {high:.2f}; raise max_calls. {found}"
-            return replace(estimate, converged=False, message=message.strip(". "))
-        return estimate
+            return unconverged(beta, low, high, message.strip(". "))
+        return with_interval(beta, low, high, found)

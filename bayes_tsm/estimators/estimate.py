@@ -33,7 +33,8 @@ class Estimate:
 
     `beta_interval` is a 95% interval, or None where the estimator does not sample. `calls` counts all points run on
     this limit state's models, which other limit states may share; `failed_calls` of them failed. If `converged` is
-    False, `message` says why, and a search that failed leaves `beta` and `pf` NaN. FORM and SORM give
+    False, `message` says why. A run whose calls ran out then gives its last value and interval, and a search that
+    failed leaves `beta` and `pf` NaN. FORM and SORM give
     `design_point`, the most probable failure point, and `importance`, each input's share in the variance there.
     `assess` notes the `design` that it analysed, and its `method` with the settings and the seed, for a report.
 
@@ -114,6 +115,10 @@ def no_estimate(message: str) -> Estimate:
 
 def with_interval(beta: float, low: float, high: float, message: str = "") -> Estimate:
     return Estimate(beta=beta, pf=pf_of(beta), beta_interval=(low, high), message=message)
+
+
+def unconverged(beta: float, low: float, high: float, message: str) -> Estimate:
+    return replace(with_interval(beta, low, high, message), converged=False)
 
 
 @dataclass(frozen=True, kw_only=True)

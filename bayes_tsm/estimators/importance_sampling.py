@@ -8,7 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_tsm.checks import whole
-from bayes_tsm.estimators.estimate import Estimate, OneAtATime, PlannedCalls, calls_for_each, no_estimate, with_interval
+from bayes_tsm.estimators.estimate import (
+    Estimate,
+    OneAtATime,
+    PlannedCalls,
+    calls_for_each,
+    no_estimate,
+    unconverged,
+    with_interval,
+)
 from bayes_tsm.estimators.monte_carlo import CHUNK
 from bayes_tsm.evaluation.margins import ProblemMargins
 from bayes_tsm.numerics import Z_95, beta_of, child_seed, tensor
@@ -55,7 +63,8 @@ class ImportanceSampling(OneAtATime):
         if rare == 0:
             return no_estimate(f"no failure was found out to beta {REACH:g}")
         error = math.sqrt(max(squares / self.samples - rare**2, 0) / (self.samples - 1)) / rare
-        if error > _LARGEST_ERROR or rare >= 1:
-            return no_estimate(f"the estimate has a relative error of {error:.0%}; use more samples")
         beta, *ends = (side.sign * beta_of(min(rare * math.exp(z * error), 1)) for z in (0, -Z_95, Z_95))
+        if error > _LARGEST_ERROR or rare >= 1:
+            message = f"the estimate has a relative error of {error:.0%}; use more samples"
+            return unconverged(beta, min(ends), max(ends), message)
         return with_interval(beta, min(ends), max(ends))

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy import stats
 
 from bayes_tsm.checks import whole
-from bayes_tsm.estimators.estimate import Estimate, Estimator, PlannedCalls, with_interval
+from bayes_tsm.estimators.estimate import Estimate, Estimator, PlannedCalls, unconverged, with_interval
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ProblemMargins, columns_for
 from bayes_tsm.numerics import beta_of, child_seed, tensor
@@ -38,7 +38,7 @@ class MonteCarlo(Estimator):
     def _estimate(self, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
         margins = evaluator.margins
         generator = np.random.default_rng(child_seed(seed, "monte carlo"))
-        space = margins.variables.space({name for model in margins.models for name in model.bound.inputs})
+        space = margins.variables.space({name for model in margins.models for name in model.space.names})
         failures = dict.fromkeys(margins.events, 0)
         for done in range(0, self.samples, CHUNK):
             u = generator.standard_normal((min(CHUNK, self.samples - done), space.dimension))
@@ -54,7 +54,7 @@ def binomial_estimate(failures: int, samples: int) -> Estimate:
     bound = -math.expm1(math.log(0.05) / samples)
     if failures == 0:
         message = f"none of {samples:,} points failed: pf is below {bound:.3g} at 95%; use more samples to estimate it"
-        return replace(with_interval(beta_of(bound), beta_of(bound), math.inf, message), converged=False)
+        return unconverged(beta_of(bound), beta_of(bound), math.inf, message)
     if failures == samples:
         return with_interval(-math.inf, -math.inf, -beta_of(bound), "every point failed")
     interval, pf = stats.binomtest(failures, samples).proportion_ci(0.95, "exact"), failures / samples

@@ -20,7 +20,7 @@ from bayes_tsm.reliability.series_bound import increments
 from bayes_tsm.surrogates.shared import LeastEntry, SharedKriging
 
 LEFT_OUT = 0.01  # of the failure probability, for all entries without a surrogate together: 0.003 in beta at beta 3
-MOST_GROUPS = 16  # each costs a fit in every round; further entries join the group that is most like them
+MOST_GROUPS = 16  # each costs a fit in every round; further entries count among the minor ones
 _BEYOND = 1.2  # in beta; an entry that fails only further out is not worth a fit of its own
 _DOUBT = 2.0  # standard deviations that an entry's margin may lie below its prediction
 _ALIKE = 0.25  # of an entry's scatter over the calls; another that differs by less may be in its group
@@ -136,7 +136,7 @@ def grouped(
     led = (bounded[torch.cat([torch.tensor([leader]), rest])] for leader, rest in cover.others().items())
     members, minor = {f"{name} (entry {int(own[0])})": own for own in led}, {}
     shares = [outlook.added_shares(target) * ~cover.taken for outlook in outlooks]
-    is_minor = torch.stack([_beyond_allowance(own) for own in shares]).any(0)
+    is_minor = cover.overflow | torch.stack([_beyond_allowance(own) for own in shares]).any(0)
     if is_minor.any():
         members[minor_name(name)] = bounded[is_minor]
         minor[minor_name(name)] = LeastEntry(x, entries[:, bounded[is_minor]], model.bounds)
@@ -168,16 +168,18 @@ class _Cover:
         self._scatter = (values - values.mean(0)).norm(dim=0) + TINY
         self.groups: dict[int, Tensor] = {}  # by leader, (m,)
         self.taken = torch.zeros(values.shape[1], dtype=torch.bool)
+        self.overflow = self.taken  # those that were taken when no further group was allowed
 
     def _distances(self, entry: int) -> Tensor:
         return (self._values - self._values[:, [entry]]).norm(dim=0) / self._scatter[entry]
 
     def take(self, entry: int) -> None:
-        distances = self._distances(entry)
-        members = (distances < _ALIKE) & self._latest.same_way(entry) & ~self.taken
+        members = (self._distances(entry) < _ALIKE) & self._latest.same_way(entry) & ~self.taken
         members[entry] = True
-        leader = entry if len(self.groups) < MOST_GROUPS else min(self.groups, key=lambda other: distances[other])
-        self.groups[leader] = self.groups.get(leader, members) | members
+        if len(self.groups) < MOST_GROUPS:
+            self.groups[entry] = members
+        else:
+            self.overflow = self.overflow | members
         self.taken = self.taken | members
 
     def take_those_that_can_fail(self, outlook: _Outlook, before: Tensor) -> None:

@@ -20,21 +20,31 @@ from bayes_tsm.evaluation.margins import ModelMargins
 from bayes_tsm.learning.loop import Batch
 from bayes_tsm.learning.queries import Query, nudged, random_points
 from bayes_tsm.learning.state import LearnerState
-from bayes_tsm.numerics import Array, child_seed, tensor
+from bayes_tsm.numerics import ENDS_95, Array, child_seed, tensor
 
 UNSAFE = 5 / 3  # tolerances; a design further below its target, 0.05 by default, must not pass
 LEAST_CALLS = 4  # for each model; with fewer, Student's t is too wide to pass anything
 FULL_CALLS = 12  # for a limit state; they show errors twice their stated size nine times in ten
-_MORE_CALLS, _MOST_CALLS = 6, 30  # after each audit that failed, so that trying again is no way to pass by luck
+_MORE_CALLS = 6  # after each audit that failed; the chance that such errors pass then falls to a third
 _LEAST_STEP = 2  # further calls; fewer hardly move a bound
 _DRAWS = 64  # prepared for each limit state; the rest replace crashed calls and fill batches
-_CONFIDENCE = 0.95  # one-sided, of the bound that needs no surrogate
+_ERROR_RATE = 0.05  # one-sided, of the bound that needs no surrogate, over all audits of a limit state together
+_FIRST_SHARE = 0.9  # of that rate, for the first audit, which is usually the only one
 _UNUSUAL = 0.01  # the chance of such errors under the posterior, below which it is not believed
 _UNDERSTATED = 2.0  # a factor on its errors that a smooth surrogate's audit must rule out, to end before it is full
 _NEGLIGIBLE = 0.1  # of the tolerance; where errors are smaller, one call serves all limit states of its model
 _WIDE = 0.5  # of the room; errors with less scatter leave room for some that are twice as large
 _OPPOSED = 0.5  # of beta; a contour whose mean is nearer to the centre lies on several sides of it
 _MINOR = 0.05  # of the contour; a part with less cannot move the index by a tolerance
+
+
+def error_rate(failures: int) -> float:
+    """What an audit may spend after so many have failed. The sum over all audits is `_ERROR_RATE`, so that trying again
+    is no way to pass by luck (alpha spending; Lan and DeMets, 1983).
+    """
+    if not failures:
+        return _FIRST_SHARE * _ERROR_RATE
+    return (1 - _FIRST_SHARE) * _ERROR_RATE / (failures * (failures + 1))
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,11 @@ class Sample:
 
     @property
     def full(self) -> int:
-        return min(FULL_CALLS + _MORE_CALLS * self.failures, _MOST_CALLS)
+        return min(FULL_CALLS + _MORE_CALLS * self.failures, _DRAWS)
+
+    @property
+    def confidence(self) -> float:
+        return 1 - error_rate(self.failures)
 
     @property
     def errors(self) -> Array:
@@ -91,7 +105,7 @@ class Sample:
     @property
     def slack(self) -> float:
         """What the shift leaves of the room."""
-        return abs(self.claim.room) + math.copysign(1, self.claim.room) * self.shift(_CONFIDENCE)[0]
+        return abs(self.claim.room) + math.copysign(1, self.claim.room) * self.shift(self.confidence)[0]
 
     @property
     def plausibility(self) -> float:
@@ -113,7 +127,7 @@ class Sample:
     @property
     def is_calibrated(self) -> bool:
         """The errors are too small to have come from deviations `_UNDERSTATED` times the stated ones."""
-        return bool(stats.chi2.sf(self._squares / _UNDERSTATED**2, len(self.rows)) >= _CONFIDENCE)
+        return bool(stats.chi2.sf(self._squares / _UNDERSTATED**2, len(self.rows)) >= self.confidence)
 
     @property
     def _squares(self) -> float:
@@ -145,7 +159,7 @@ class Audit:
             )
             variance = parts[query.part].response.noise_variance(query.candidates[:1])
             noise = float(variance.sqrt()) / query.slope if parts[query.part].texture == "noisy" else 0.0
-            too_noisy = noise * stats.norm.ppf(_CONFIDENCE) > abs(claim.room) * math.sqrt(sample.full)
+            too_noisy = noise * stats.norm.ppf(sample.confidence) > abs(claim.room) * math.sqrt(sample.full)
             in_full = needs_posterior or too_noisy or claim.fails_all_round
             wanted = sample.full if in_full else -(-sample.least // models.count(model))
             samples[claim.event] = replace(sample, wanted=wanted)
@@ -197,7 +211,7 @@ class Audit:
             return sample
         if count < sample.least:
             return replace(sample, wanted=sample.least)
-        needed = count * (sample.shift(_CONFIDENCE)[1] / sample.slack) ** 2 if sample.slack > 0 else math.inf
+        needed = count * (sample.shift(sample.confidence)[1] / sample.slack) ** 2 if sample.slack > 0 else math.inf
         if needed > sample.full and sample.plausibility < _UNUSUAL:
             return sample
         if sample.is_smooth:
@@ -216,7 +230,7 @@ class Audit:
                 if len(errors) >= sample.least and abs(errors).max() < _NEGLIGIBLE * self.tolerance:
                     return True
             enough = sample.least if sample.is_smooth or not sample.is_wide else sample.full
-            if len(sample.rows) >= enough and sample.shift(_CONFIDENCE)[1] <= sample.slack:
+            if len(sample.rows) >= enough and sample.shift(sample.confidence)[1] <= sample.slack:
                 return True
             if len(sample.rows) >= sample.least and sample.is_smooth and sample.slack > 0 and sample.is_calibrated:
                 return True
@@ -252,14 +266,17 @@ class Audit:
         """The posterior's interval about `beta`, and the audit's own 95% interval too if that rules `beta` out."""
         if event not in self.samples or self.samples[event].needs_posterior or not self.samples[event].rows:
             return low, high
-        shift, error = self.samples[event].shift((1 + _CONFIDENCE) / 2)
+        shift, error = self.samples[event].shift(ENDS_95[1])
         own = self.samples[event].claim.beta + shift
         return (low, high) if abs(own - beta) <= error else (min(low, own - error), max(high, own + error))
 
 
 def _draws(learner: LearnerState, claim: Claim, seed: int) -> tuple[Query, ...]:
-    """Distinct random points, with each part's share of any first few as near to its share of the contour as can be."""
-    draws = []
+    """Distinct random points, with each part's share of any first few as near to its share of the contour as can be.
+
+    Minor parts would all come last, however much of the contour they hold together. Each gets a random place instead.
+    """
+    draws, generator = [], np.random.default_rng(child_seed(seed, "minor parts"))
     for query in claim.queries:
         points = random_points(query, _DRAWS, child_seed(seed, query.part))
         model = learner.model_of(query)
@@ -267,5 +284,6 @@ def _draws(learner: LearnerState, claim: Claim, seed: int) -> tuple[Query, ...]:
         known = learner.datasets[model].x
         points = points[~(points[:, None] == known).all(-1).any(-1)]
         single = (replace(query, candidates=point[None], checks_design=False, purpose="audit") for point in points)
-        draws += [((place + 0.5) / max(query.share, 1e-9), draw) for place, draw in enumerate(single)]
+        offset = 0.5 if query.share > _MINOR else generator.random()
+        draws += [((place + offset) / max(query.share, 1e-9), draw) for place, draw in enumerate(single)]
     return tuple(draw for _, draw in sorted(draws, key=lambda pair: pair[0])[:_DRAWS])

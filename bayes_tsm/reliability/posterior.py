@@ -13,7 +13,19 @@ from scipy import special
 from scipy.linalg import lapack
 from torch import Tensor
 
-from bayes_tsm.numerics import DTYPE, ENDS_95, TINY, Z_95, beta_of, normal_cdf, normal_pdf, pf_of, sobol, sobol_normal, tensor
+from bayes_tsm.numerics import (
+    DTYPE,
+    ENDS_95,
+    TINY,
+    Z_95,
+    beta_of,
+    normal_cdf,
+    normal_pdf,
+    pf_of,
+    sobol,
+    sobol_normal,
+    tensor,
+)
 from bayes_tsm.reliability.margin_sample import ADAPTATION_POINTS
 from bayes_tsm.reliability.proposal import BaseSamples, Proposal
 from bayes_tsm.surrogates.base import Surrogate

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -23,6 +24,7 @@ _STRETCHES, _NUGGETS = (0.6, 2.0), (1e-8, 1e-3)  # of the prior's length scale, 
 _JUDGES = 32  # entries, evenly spread, whose likelihood picks the kernel and the warp for all
 _SPARE_POINTS = 3  # beyond a linear trend's terms, or it is left out
 _GAP, _WIDTH = 0.1, 0.1  # of the logarithm's pole from the data, in their spread; and its width over that gap
+_FINE_GAPS = tuple(0.02 * 1.4**step for step in range(20))  # likewise; beyond the last, the logarithm is straight
 _STRAIGHT = 1e9  # a width, in spreads
 
 
@@ -30,14 +32,21 @@ class SharedKriging:
     """Universal Kriging of `margins` (n, m) at x (n, d) with one correlation matrix, which is factorized once.
 
     Each entry has its own trend, variance and sign-keeping `warp`. `values` (n, m) are the margins on that scale.
+    All warps are of one kind, unless `each_warped` lets every entry choose among many, which takes longer.
     """
 
-    def __init__(self, x: Tensor, margins: Tensor, bounds: Tensor) -> None:
+    def __init__(self, x: Tensor, margins: Tensor, bounds: Tensor, each_warped: bool = False) -> None:
         judges = margins[:, :: -(-margins.shape[1] // _JUDGES)]
         options = [_Factorization(x, *parts) for parts in itertools.product(input_scales(bounds), _STRETCHES, _NUGGETS)]
-        scores = tensor([[option.log_likelihood(judges, warp) for warp in _warps(judges)] for option in options])
-        best, kind = divmod(int(scores.nan_to_num(nan=-torch.inf).argmax()), scores.shape[1])
-        self._shared, self.warp = options[best], _warps(margins)[kind]
+        gaps = _FINE_GAPS if each_warped else (_GAP,)
+        scores = torch.stack([option.log_likelihoods(judges, _warps(judges, gaps)) for option in options])
+        if each_warped:
+            self._shared, warps = options[int(scores.amax(1).sum(-1).argmax())], _warps(margins, gaps)
+            kinds, entries = self._shared.log_likelihoods(margins, warps).argmax(0), torch.arange(margins.shape[1])
+            self.warp = Warp(warps.pole[kinds, entries], warps.width[kinds, entries])
+        else:
+            best, kind = divmod(int(scores.sum(-1).argmax()), scores.shape[1])
+            self._shared, self.warp = options[best], _warps(margins, gaps)[kind]
         self.values = self.warp(margins)
         self._coefficients, self._weights, squares = self._shared.solved(self.values)
         self.variances = squares / self._shared.system.degrees_of_freedom
@@ -91,7 +100,7 @@ class LeastEntry(Surrogate):
 
     def __init__(self, x: Tensor, margins: Tensor, bounds: Tensor) -> None:
         super().__init__()
-        self.margins, self._kriging = margins, SharedKriging(x, margins, bounds)
+        self.margins, self._kriging = margins, SharedKriging(x, margins, bounds, each_warped=True)
         self._floats_per_row = sum(margins.shape)
         self._scatter = self._kriging.values.std(0).clamp(min=TINY**0.25)
         self._stds = self._kriging.variances.sqrt() / self._scatter
@@ -162,19 +171,23 @@ class _Factorization:
             residual.square().sum(0).clamp(min=TINY),
         )
 
-    def log_likelihood(self, margins: Tensor, warp: Warp) -> float:
-        """Restricted, and summed over the entries that vary."""
+    def log_likelihoods(self, margins: Tensor, warps: Warp) -> Tensor:
+        """Restricted, (w, m), under each of `warps` (w, m). They are zero for an entry that does not vary."""
         system, freedom = self.system, float(self.system.degrees_of_freedom)
         volume = system.log_root_determinant[0] + system.triangle[0].diagonal().abs().log().sum()
-        each = freedom * (warp.log_slope(margins).mean(0) - self.solved(warp(margins))[2].log() / 2) - volume
-        return float(each[margins.std(0) > 0].sum())
+        each = (warps[row] for row in range(len(warps.pole)))
+        fits = torch.stack([w.log_slope(margins).mean(0) - self.solved(w(margins))[2].log() / 2 for w in each])
+        return (freedom * fits - volume).nan_to_num(nan=-torch.inf).where(margins.std(0) > 0, 0.0)
 
 
-def _warps(margins: Tensor) -> list[Warp]:
-    """For each entry: none, the logarithm of the distance from either end of its margins, and heavy tails."""
-    spread = (margins - margins.median(0).values).abs().median(0).values.maximum(
-        1e-9 * margins.abs().amax(0)
-    ) + TINY**0.25
-    ends = (side * ((side * margins).amax(0).clamp(min=0) + _GAP * spread) for side in (1.0, -1.0))
-    logarithms = [Warp(pole, _WIDTH * _GAP * spread) for pole in ends]
-    return [Warp(0 * spread, _STRAIGHT * spread), *logarithms, Warp(0 * spread, spread)]
+def _warps(margins: Tensor, gaps: Sequence[float]) -> Warp:
+    """(w, m): none, the logarithm of the distance from a pole beyond either end of the margins, and heavy tails."""
+    deviation = (margins - margins.median(0).values).abs().median(0).values
+    spread = deviation.maximum(1e-9 * margins.abs().amax(0)) + TINY**0.25
+    logarithms = [
+        (side * ((side * margins).amax(0).clamp(min=0) + gap * spread), _WIDTH * gap * spread)
+        for side in (1.0, -1.0)
+        for gap in gaps
+    ]
+    poles, widths = zip((0 * spread, _STRAIGHT * spread), *logarithms, (0 * spread, spread), strict=True)
+    return Warp(torch.stack(poles), torch.stack(widths))

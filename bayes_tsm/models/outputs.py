@@ -17,9 +17,12 @@ from bayes_tsm.models.contract import MARGIN_HINT
 
 Reader = Callable[[Path], Any] | Mapping[str, tuple[str | os.PathLike[str], str]]
 
-# Fortran writes 1.5D+02, and drops the letter for exponents of three digits.
-_EXPONENT = r"(?:[eEdD][+-]?\d+|[+-]\d{3}(?![\d.]))"
-_NUMBER = re.compile(rf"[+-]?(?:\d+\.?\d*|\.\d+){_EXPONENT}?")
+# Fortran writes 1.5D+02, and drops the letter for exponents of three digits. Nastran drops it for any, as in 1.5-3.
+# Both then write a decimal point, which tells such a number from a date or a range of whole numbers.
+_LETTERED = r"[eEdD][+-]?\d+"
+_EXPONENT = rf"(?:{_LETTERED}|[+-]\d{{1,3}}(?!\.?\d))"
+_NUMBER = re.compile(rf"[+-]?(?:(?:\d+\.\d*|\.\d+){_EXPONENT}?|\d+(?:{_LETTERED})?)")
+_TOUCHING = r"[+-]\d(?=\d*\.\d*[+-]\d+(?!\.?\d))"  # an exponent that runs into the next field, as in 1.2345-32.3456-3
 _SIGNED_OR_SCALED = re.compile(rf"(?<![\w.])(?!\d*\.?\d*(?![\w.+-])){_NUMBER.pattern}")
 _FIELD = 32  # characters; no number is printed wider, so a longer line of nothing but asterisks is a ruler
 _MOST_FIELDS = 12  # on one line of 132 columns; each costs a pass over the rest of the file
@@ -104,7 +107,8 @@ def _last_match(pattern: re.Pattern[str], text: str, start: int) -> re.Match[str
 
 
 def _value(text: str) -> float:
-    return float(re.sub(r"(?<=[\d.])[dD]?(?=[+-]\d+$)|(?<=[\d.])[dD](?=\d)", "e", text.strip()))
+    lettered = re.sub(r"(\.\d*)(?=[+-]\d+$)", r"\1e", text.strip())
+    return float(re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", lettered))
 
 
 def _cut_from(match: re.Match[str]) -> str | None:
@@ -112,20 +116,28 @@ def _cut_from(match: re.Match[str]) -> str | None:
     taken, pattern = match[1].strip(), match.re.pattern
     start = match.start(1) + match[1].index(taken)
     before, after = match.string[max(start - _FIELD, 0) : start], match.string[start + len(taken) :][:_FIELD]
-    letter = r"[eEdD][+-]?\d+|#\w+"
-    if rest := re.match(rf"{letter}|{_EXPONENT}" if "." in taken else letter, after):
+    lacks_exponent = re.fullmatch(r"[+-]?\d*\.\d*", taken)
+    if rest := re.match(rf"#\w+|{_EXPONENT if lacks_exponent else _LETTERED}", after):
         return taken + rest[0]
     if _BY_COLUMNS.search(pattern):  # fields may touch each other
         return None
+    if lacks_exponent and (rest := re.match(_TOUCHING, after)):
+        return taken + rest[0]
     # A hyphen that follows a word or another hyphen is no sign.
     sign = "" if _SIGN_LEFT_OUT.search(pattern) else r"(?:(?<![\w-])-)?"
-    head = re.search(rf"{sign}(?:(?<![\w.])(?:\d+\.?\d*|\.\d*)(?:[eEdD][+-]?\d*)?)?\Z", before)
-    tail = re.match(rf"[\d.]*\d{_EXPONENT}?|\.{_EXPONENT}|", after)
-    assert head is not None
-    assert tail is not None
-    for printed in (head[0] + taken + tail[0], taken + tail[0]):
-        if _NUMBER.fullmatch(printed):
-            return printed if _value(printed) != _value(taken) else None
+    # The longest number comes first, since what looks like its exponent may be a neighbour.
+    heads = (
+        re.search(rf"{sign}(?<![\w.])\d*\.\d*[+-]\d*\Z", before),
+        re.search(rf"{sign}(?:(?<![\w.])(?:\d+\.?\d*|\.\d*)(?:[eEdD][+-]?\d*)?)?\Z", before),
+    )
+    tails = (
+        re.match(rf"[\d.]*\d{_EXPONENT}|\.{_EXPONENT}", after),
+        re.match(rf"[\d.]*\d(?:{_LETTERED})?|", after),
+    )
+    for head in (*(found[0] for found in heads if found), ""):
+        for tail in (found[0] for found in tails if found):
+            if _NUMBER.fullmatch(printed := head + taken + tail):
+                return printed if _value(printed) != _value(taken) else None
     return None
 
 

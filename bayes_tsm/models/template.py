@@ -18,6 +18,7 @@ from bayes_tsm.models.contract import LARGEST_SEED
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\s]+)\s*(?::([^{}]*))?\}\}")
 # Python's format specification, in the parts that matter here.
 _FORMAT = re.compile(r"(?P<flags>(?:.?[<>=^])?[-+ ]?z?#?0?)(?P<width>\d*)(?P<rest>.*)", re.DOTALL)
+_BEFORE_EXPONENT = re.compile(r"(?<=\d)(?=[eE][+-]\d)")
 _LINE = re.compile(r"((?:\{\{[^{}]*\}\}|[^\r\n])*)(\r\n|\r|\n|\Z)")
 _COUNTER, _ENTRY = "#", re.compile(r"(.+)\[(\d+)\]")
 _LONGEST = 20  # characters; CalculiX drops the rest of a number without a word
@@ -99,7 +100,7 @@ def written(value: float, specification: str = "") -> str:
     """`value` in a Python format, or a ValueError where it would not reach the solver intact."""
     whole = float(value).is_integer()
     if not specification:
-        text = repr(float(value))
+        text = _with_point(float(value), "")
         if whole and "e" not in text:
             return str(int(value))
         return text if len(text) <= _LONGEST else _shortened(value, "", _LONGEST)
@@ -107,7 +108,7 @@ def written(value: float, specification: str = "") -> str:
         if not whole:
             raise ValueError(f"{value!r} is no whole number")
         value = int(value)
-    text = format(value, specification)
+    text = _with_point(value, specification)
     parts = _FORMAT.fullmatch(specification)
     assert parts is not None
     width = int(parts["width"] or 0)
@@ -119,9 +120,22 @@ def written(value: float, specification: str = "") -> str:
     raise ValueError(f"{text.strip()} does not fit {width} columns; widen the field, or give it fewer decimals")
 
 
+def _with_point(value: float, specification: str) -> str:
+    """Python writes 1e-05 without a point. Nastran refuses that, and Fortran's E8.2 reads it as 1e-07."""
+    text, parts = format(value, specification), _FORMAT.fullmatch(specification)
+    assert parts is not None
+    is_left_to_python = not parts["width"] and parts["rest"][-1:].isalpha()
+    if is_left_to_python or "." in text or not _BEFORE_EXPONENT.search(text):
+        return text
+    width, bare = int(parts["width"] or 0), format(value, parts["flags"] + parts["rest"])
+    point = "." if len(bare) + 1 == width else ".0"  # JSON and TOML need a digit after the point
+    narrower = str(width - len(point)) if width > len(point) else ""
+    return _BEFORE_EXPONENT.sub(point, format(value, parts["flags"] + narrower + parts["rest"]))
+
+
 def _shortened(value: float, specification: str, width: int) -> str:
     for digits in range(_ALL_DIGITS, _FEWEST_DIGITS - 1, -1):
-        if len(text := format(value, f"{specification}.{digits}")) <= width:
+        if len(text := _with_point(value, f"{specification}.{digits}")) <= width:
             return text
     raise ValueError(f"{value!r} does not fit {width} columns with {_FEWEST_DIGITS} digits; give a format such as .3e")
 

@@ -1,5 +1,6 @@
 """A number reaches the solver intact, and comes back intact."""
 
+import contextlib
 import re
 
 import pytest
@@ -148,3 +149,44 @@ def test_no_other_number_stands_in_for_the_last(text, pattern):
 )
 def test_a_good_number_is_not_mistaken_for_a_bad_one(text, pattern, value):
     assert last_number(text, pattern, "log") == value
+
+
+@MANY
+@given(
+    st.sampled_from(["7.", "7.25", "-7.25", ".25", "12.5"]),
+    st.integers(-30, 30).filter(bool),
+    st.sampled_from([" m", "", ".", ",4"]),
+    st.sampled_from([r"s = ([-\d.]*\d)", r"s = (-?\d*\.\d*)", r"(\d+)(?:\D*|,4)$", r"s = (\S+?[-+]\d)", r"s = (.{4})"]),
+)
+def test_nastrans_short_form_is_read_whole_or_fails(mantissa, exponent, end, pattern):
+    text, value = f"s = {mantissa}{exponent:+}", float(f"{mantissa}e{exponent}")
+    assert last_number(text, r"s = (\S+)", "log") == value
+    if "{4}" not in pattern or len(mantissa) == 4:  # columns may cut anywhere else
+        with contextlib.suppress(tsm.ModelError):
+            assert last_number(text + end, pattern, "log") == value
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"),
+    [
+        ("s = 2.5\ns = 7.25-4", r"s = ([\d.]+)$"),
+        ("s = 1.2345-32.3456-3", r"s = ([\d.]+)"),
+        ("s = 1.5-12.5", r"(\d\.\d)$"),
+        ("s = 10-20", r"s = (\S+)"),
+    ],
+)
+def test_what_only_resembles_a_whole_number_in_the_short_form_fails(text, pattern):
+    with pytest.raises(tsm.ModelError):
+        last_number(text, pattern, "log")
+
+
+@MANY
+@given(st.integers(-9, 9), st.integers(-20, 20), st.sampled_from(["8", "<8", "08", "+8", "*>8", "8.0e", "8.3"]))
+def test_a_real_in_a_field_has_a_decimal_point(digit, exponent, specification):
+    value = float(f"{digit}e{exponent}")
+    text = written(value, specification)
+    assert (len(text), "." in text, float(text.strip("*"))) == (8, True, value)
+
+
+def test_a_plain_number_with_an_exponent_has_a_point_that_json_reads():
+    assert (written(1e-5), written(-3e20), written(1e-5, "g")) == ("1.0e-05", "-3.0e+20", "1e-05")

@@ -8,8 +8,6 @@ from contextlib import chdir
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from omegaconf import OmegaConf
-
 from bayes_tsm.cli.exits import complain, explained
 from bayes_tsm.cli.own_files import allow_imports
 from bayes_tsm.cli.settings import Settings
@@ -61,6 +59,7 @@ def _problem_of(run: SweepRun) -> Problem:
     from bayes_tsm.problem.problem import Problem
 
     typed_in = Path(run.setting("hydra", "hydra.runtime.cwd") or ".")
+    config = run.stored("config")
     with chdir(typed_in if typed_in.is_dir() else "."):
         allow_imports(str(Path.cwd()))
-        return Settings(OmegaConf.create({"problem": dict(run.problem)}), (), False).built("problem", Problem)
+        return Settings(config, (), False).built("problem", Problem)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from bayes_tsm.checks import is_number
@@ -19,6 +20,9 @@ from bayes_tsm.report.front_files import folder_name, target_text
 from bayes_tsm.report.targets import lowered_targets
 from bayes_tsm.report.verification import ONLY_AS_SOLVED
 from bayes_tsm.results.result import Result
+
+# The start of an interpolation that is not escaped, and is more than a reference to another key of the same file.
+_RESOLVER = re.compile(r"(?<!\\)((?:\\\\)*)\$\{(?!\s*[\w.\[\]-]+\s*\}|oc\.select:[^${}]*\})")
 
 
 @dataclass(frozen=True)
@@ -40,14 +44,31 @@ class SweepRun:
         node = self.setting("config", "problem")
         return node if isinstance(node, dict) else {}
 
-    def setting(self, file: str, key: str) -> Any:
-        """From what Hydra has kept in "config" or "hydra"; None if that cannot be told any more."""
+    def stored(self, file: str) -> DictConfig:
+        """What Hydra has kept in "config" or "hydra". Reading a value from it runs that value's resolvers."""
         folder = self.folder.parent if self.is_of_front else self.folder
+        return DictConfig(OmegaConf.load(folder / ".hydra" / f"{file}.yaml"))
+
+    def setting(self, file: str, key: str) -> Any:
+        """None if it cannot be told any more. References to other keys are followed.
+
+        A resolver such as ${oc.env:HOME} stays text: it would give the reader's value and not the run's, and would
+        copy that into tables that are made to be passed on.
+        """
         try:
-            value = OmegaConf.select(OmegaConf.load(folder / ".hydra" / f"{file}.yaml"), key)
+            config = OmegaConf.create(_without_resolvers(OmegaConf.to_container(self.stored(file))))
+            value = OmegaConf.select(config, key)
             return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
         except (OSError, OmegaConfBaseException):
             return None
+
+
+def _without_resolvers(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {key: _without_resolvers(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_without_resolvers(value) for value in node]
+    return _RESOLVER.sub(r"\1\\${", node) if isinstance(node, str) else node
 
 
 def read_runs(folder: Path) -> list[SweepRun]:

@@ -123,3 +123,34 @@ def test_gather_calls_a_users_model_only_if_asked(command, monkeypatch):
 def test_a_folder_without_runs_is_refused(command):
     code, _, err = command("nowhere", entry=gather.main)
     assert (code, "holds no runs" in err) == (BAD_INPUT, True)
+
+
+@pytest.mark.parametrize(
+    ("stored", "shown"),
+    [
+        ("${oc.env:OWNER}", "${oc.env:OWNER}"),
+        ("${alias}", "${oc.env:OWNER}"),
+        ("${oc.select:alias,0}", "${oc.env:OWNER}"),
+        ("${${resolver}:OWNER}", "${oc.env:OWNER}"),
+        ("${oc.select:absent,${oc.env:OWNER}}", "${oc.select:absent,${oc.env:OWNER}}"),
+        (r"\\${oc.env:OWNER}", r"\${oc.env:OWNER}"),
+        (r"\${oc.env:OWNER}", "${oc.env:OWNER}"),
+        ("${span} ${..span} ${oc.select:absent,2}", "6 6 2"),
+    ],
+)
+def test_gather_follows_references_but_runs_no_stored_resolver(command, monkeypatch, stored, shown):
+    monkeypatch.setenv("OWNER", "the reader")
+    Path("s/0/.hydra").mkdir(parents=True)
+    Path("s/0/.hydra/overrides.yaml").write_text("[]")
+    config = {"span": 6, "alias": "${oc.env:OWNER}", "resolver": "oc.env", "problem": {"_target_": "f", "by": stored}}
+    Path("s/0/.hydra/config.yaml").write_text(json.dumps(config))
+    assert command("s", entry=gather.main)[0] == 0
+    assert list(pandas.read_csv("s/runs.csv")["problem"]) == [f"f by={shown}"]
+
+
+def test_true_beta_loads_a_problem_through_its_resolvers(command, monkeypatch):
+    monkeypatch.setenv("BEAM", "my beam.py")
+    command("-m", "problem=file", "problem.path=${oc.env:BEAM}", "method=sora", "hydra.sweep.dir=s")
+    assert command("s", "--true-beta", entry=gather.main)[0] == 0
+    runs = pandas.read_csv("s/runs.csv")
+    assert (runs["problem"][0], runs["beta_error"][0]) == ("${oc.env:BEAM}", pytest.approx(0, abs=0.005))

@@ -14,12 +14,15 @@ from torch.distributions import Distribution
 
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.numerics import DTYPE, tensor
-from bayes_tsm.variables import distributions, stock_families
+from bayes_tsm.variables import distributions, stock_families, subclasses
 from bayes_tsm.variables.mapped import Mapped
 from bayes_tsm.variables.mixtures import Mixture, component
+from bayes_tsm.variables.own_law import OwnLaw
+from bayes_tsm.variables.subclasses import PROBED_U, SAMPLERS, disagreement, inherited_family, overridden
 from bayes_tsm.variables.tabulated import Tabulated
 from bayes_tsm.variables.wrapped import Switched, Transformed
 
+_SAME_DENSITY = 1e-5  # in its logarithm; a parameter that was derived in float32 is off by less
 # Torch's family, the subclass that has its map, and their parameters.
 _FAMILIES: tuple[tuple[type, Any, tuple[str, ...]], ...] = (
     (td.Normal, distributions.Normal, ("loc", "scale")),
@@ -42,6 +45,43 @@ def adopted(distribution: Any, varying: bool = False) -> Mapped:
 
     `varying` says that its parameters change from call to call, so that a table would not pay or carry a gradient.
     """
+    if (family := inherited_family(distribution)) is None or overridden(distribution, ["from_standard"]):
+        return _by_family(distribution, varying)
+    distribution = in_float64(distribution)
+    mapped = _as_its_parent(distribution, family, varying)
+    if mapped is None:
+        if varying or distribution.batch_shape:
+            raise ProblemError(
+                f"the {type(distribution).__name__} has a law of its own, so its parameters must be constants; for "
+                "ones that vary, use a TransformedDistribution of the plain family"
+            )
+        mapped = OwnLaw(distribution)
+    with torch.no_grad():
+        for name, matches in (("cdf", subclasses.matches_cdf), ("icdf", subclasses.matches_quantiles)):
+            if overridden(distribution, [name]) and not matches(mapped, getattr(distribution, name)):
+                raise disagreement(distribution, name)
+    return mapped
+
+
+def _as_its_parent(distribution: Any, family: Any, varying: bool) -> Mapped | None:
+    """The map of the family that a user's class extends, unless the class has changed the law."""
+    if overridden(distribution, SAMPLERS):
+        return None
+    mapped = _by_family(distribution, varying)
+    # A stock family is rebuilt from its parameters, which would lose whatever else the class's __init__ has changed.
+    is_rebuilt = any(isinstance(distribution, stock) for stock, _, _ in _FAMILIES)
+    if not is_rebuilt and not overridden(distribution, ["log_prob"]):
+        return mapped
+    parent = mapped if is_rebuilt else distribution
+    if len(getattr(parent, "transforms", ())) != len(getattr(distribution, "transforms", ())):
+        return None
+    with torch.no_grad():
+        x = mapped.from_standard(subclasses.probes(PROBED_U, mapped))
+        own, inherited = tensor(distribution.log_prob(x)), family.log_prob(parent, x)
+    return mapped if torch.allclose(own, inherited, rtol=_SAME_DENSITY, atol=_SAME_DENSITY, equal_nan=True) else None
+
+
+def _by_family(distribution: Any, varying: bool) -> Mapped:
     if isinstance(distribution, Mapped):
         return in_float64(distribution)
     for stock, family, names in _FAMILIES:

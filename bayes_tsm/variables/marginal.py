@@ -187,6 +187,12 @@ class Marginal(ABC):
 
 def check_marginal(marginal: Marginal) -> None:
     marginal._check()
+    # Marginals stated by moments are built a whole family at a time, which would pass the override by.
+    if type(marginal).distribution is not Marginal.distribution and not is_native(marginal):
+        raise ProblemError(
+            f"the {type(marginal).__name__} overrides distribution(), which has no effect on a marginal that is "
+            "stated by its moments; give that Pyro distribution as the variable"
+        )
 
 
 def is_native(marginal: Marginal) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.numerics import Array, tensor
+from bayes_tsm.variables import subclasses
 from bayes_tsm.variables.mapped import Standalone, support_between
 from bayes_tsm.variables.tabulated import TabulatedQuantile
 from bayes_tsm.variables.tails import bisected, by_tail, standard_by_tail
@@ -27,6 +28,8 @@ _FURTHEST_END = 100  # quartile ranges from the median; how far to look for a bo
 _UNDERFLOW = -600  # a logarithmic density that ends below this has only run out of exponent
 _TRUSTED_CDF = 5.0  # in u; a tail probability that SciPy takes as 1 - p still has nine digits there
 _DENSITY_STEP = 1e-5  # of the local length, for central differences; about the cube root of the rounding error
+_SAMPLERS = ("rvs", "_rvs", "sample", "_sample_formula")
+_DENSITIES = ("_pdf", "_logpdf", "pdf", "logpdf", "_pdf_formula", "_logpdf_formula")
 
 
 class ScipyLaw(Protocol):
@@ -62,6 +65,25 @@ class ScipyDistribution(Standalone):
             self._reach = [0.0 if _searches(law) else self._trusted_reach(side) for side in (-1, 1)]
             if not all(self._reach):
                 self._table = self._checked_table(tensor(quartiles))
+            for part in _subclassed(law):
+                self._check_one_law(part)
+
+    def _check_one_law(self, part: Any) -> None:
+        """A named family has a formula for each method, so those that a subclass leaves alone keep the parent's law."""
+        law, is_frozen = self._law, hasattr(self._law, "rvs")
+        subclasses.require_own_density(part, _SAMPLERS, _DENSITIES)
+        x = self.from_standard(subclasses.PROBED_U).numpy()
+        if not np.allclose(law.pdf(x), np.exp(law.logpdf(x)), rtol=_MISFIT, atol=0, equal_nan=True):
+            raise ProblemError(f"pdf and logpdf of the {type(part).__name__} differ; override both, or neither")
+        upper_tail = law.sf if is_frozen else law.ccdf
+        for name, cdf in (("cdf", law.cdf), ("survival function", lambda x: 1 - upper_tail(x))):
+            if not subclasses.matches_cdf(self, lambda x, cdf=cdf: cdf(x.numpy())):  # type: ignore[misc]
+                raise subclasses.disagreement(part, name)
+        if subclasses.overridden(part, _SAMPLERS):
+            count, generator = subclasses.DRAWS, np.random.default_rng(0)
+            draws = law.rvs(size=count, random_state=generator) if is_frozen else law.sample(count, rng=generator)
+            if not subclasses.matches_draws(self, tensor(draws)):
+                raise subclasses.disagreement(part, "sampler")
 
     def _true_end(self, declared: float) -> float:
         """Some laws, such as Pearson's type III, declare the whole line although their density ends."""
@@ -110,8 +132,9 @@ class ScipyDistribution(Standalone):
         return support_between(*tensor(self._ends))
 
     def _moment(self, name: str, method: str) -> Tensor:
-        if _searches(self._law):
-            return getattr(super(), name)  # SciPy would integrate its slow quantiles; the table's are at hand
+        # SciPy would integrate its slow quantiles, or take the formula of a subclass's parent.
+        if _searches(self._law) or any(subclasses.overridden(part, _DENSITIES) for part in _subclassed(self._law)):
+            return getattr(super(), name)
         with _quietly():
             return self._batched(tensor(getattr(self._law, method)()))
 
@@ -168,6 +191,16 @@ def _inverses(law: Any) -> tuple[Callable[[Array], Array], Callable[[Array], Arr
     if not hasattr(law, "icdf"):
         raise ProblemError(f"a variable must be a scalar distribution with quantiles, not a {type(law).__name__}")
     return law.icdf, law.iccdf
+
+
+def _subclassed(law: Any) -> list[Any]:
+    """The law and the family that it freezes, as far as they are a user's subclasses of one of SciPy's families."""
+    parts = [law, law.dist] if hasattr(law, "dist") else [law]
+    densities = ("_pdf", "_pdf_formula")
+    found = [part for part in parts if any(subclasses.inherited_family(part, name) for name in densities)]
+    if hasattr(law, "dist") and subclasses.inherited_family(law, "cdf"):  # the frozen class itself is subclassed
+        found.append(law)
+    return found
 
 
 def _searches(law: Any) -> bool:

@@ -13,6 +13,7 @@ from torch.distributions import Distribution, VonMises, biject_to, constraints, 
 
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.numerics import DTYPE, forked_generator, tensor
+from bayes_tsm.variables.subclasses import overridden
 from bayes_tsm.variables.tails import bisected
 from bayes_tsm.variables.wrapped import Wrapped
 
@@ -23,9 +24,9 @@ _ONE_TURN = constraints.interval(-math.pi, math.pi)  # where Torch draws an angl
 class Tabulated(Wrapped):
     """A user's scalar distribution that has no map in closed form."""
 
-    def __init__(self, stated: Distribution) -> None:
+    def __init__(self, stated: Distribution, quartiles: Tensor | None = None) -> None:
         super().__init__(stated)
-        self._table = TabulatedQuantile(stated)
+        self._table = TabulatedQuantile(stated, quartiles)
 
     def from_standard(self, u: Tensor) -> Tensor:
         return self._table(u)
@@ -39,7 +40,8 @@ class Tabulated(Wrapped):
 
 
 def _support(distribution: Distribution) -> constraints.Constraint | None:
-    return _ONE_TURN if isinstance(distribution, VonMises) else distribution.support
+    is_angle = isinstance(distribution, VonMises) and not overridden(distribution, ["support"])
+    return _ONE_TURN if is_angle else distribution.support
 
 
 class TabulatedQuantile:

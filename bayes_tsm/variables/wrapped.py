@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch.distributions import ComposeTransform
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.numerics import DTYPE, tensor
 from bayes_tsm.variables.mapped import Mapped, Standalone, ends, support_between
+from bayes_tsm.variables.subclasses import inherits_other_moment
 
 _PROBED_U = torch.linspace(-4, 4, 17, dtype=DTYPE)  # where a transform must be monotone; all but 6e-5 of the mass
 
@@ -26,10 +28,10 @@ class Wrapped(Standalone):
         return self._stated.log_prob(x)
 
     def _moment(self, name: str) -> Tensor:
-        try:
-            return self._batched(tensor(getattr(self._stated, name)))
-        except NotImplementedError:
-            return getattr(super(), name)
+        if not inherits_other_moment(self._stated, name):
+            with suppress(NotImplementedError):
+                return self._batched(tensor(getattr(self._stated, name)))
+        return getattr(super(), name)
 
     @property
     def mean(self) -> Tensor:

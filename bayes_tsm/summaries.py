@@ -10,9 +10,9 @@ from decimal import Decimal
 
 import numpy as np
 
+from bayes_tsm.cells import Row
 from bayes_tsm.numerals import is_missing, rough_number
 from bayes_tsm.numerics import Array
-from bayes_tsm.table_sources import Row
 from bayes_tsm.titles import folded
 
 _WORDS = """

@@ -9,9 +9,8 @@ import itertools
 import numbers
 import os
 import re
-import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,18 +18,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from bayes_tsm.cells import MAX_BYTES, TOP_ROWS, Row, tidy
 from bayes_tsm.checks import PathLike
 from bayes_tsm.errors import ProblemError
 
-MAX_ROWS, MAX_BYTES = 100_000, 64 * 2**20
 INDEX = "(index)"  # the title of a DataFrame's index that has none
 COMMENT = re.compile(r"(?:[#%!*$]+|//)\s*")
 _DELIMITERS = "\t;|, "  # the likeliest first, should several fit; a comma is also a decimal mark
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")  # in output copied from a terminal
 _WORD = re.compile(r""""([^"]*)"|((?:[^\s\[(]|[\[(][^\])]*[\])]|[\[(])+)""")  # a unit in brackets may hold spaces
-
-Row = tuple[int, list[str | float]]
-"""Its number as a spreadsheet shows it, and its cells. A number that was never text stays a float."""
+_EXACT = 2**53  # a float holds every whole number below it
 
 
 class Frame(Protocol):
@@ -47,11 +44,22 @@ TableSource = PathLike | Mapping[str, Any] | Frame
 
 @dataclass(frozen=True)
 class Reading:
-    """One of a source's sheets, or its text cut at one delimiter."""
+    """One of a source's sheets, or its text cut at one delimiter.
+
+    top: the first rows, where reading all of them would take long.
+    is_guessed: whether the text is not valid in any encoding that it shows, so that letters may be wrong.
+    index: the titles of the columns that are a DataFrame's index.
+    """
 
     rows: Callable[[], Iterable[Row]]
     delimiter: str | None = None
     sheet: str | None = None
+    top: list[Row] | None = None
+    is_guessed: bool = False
+    index: tuple[str, ...] = ()
+
+    def first_rows(self) -> Iterable[Row]:
+        return itertools.islice(self.rows(), TOP_ROWS) if self.top is None else self.top
 
 
 def is_table(source: object) -> bool:
@@ -62,9 +70,10 @@ def label_of(source: TableSource) -> str:
     return f"table {source}" if isinstance(source, str | os.PathLike) else f"table ({type(source).__name__})"
 
 
-def readings(source: TableSource) -> list[Reading]:
+def readings(source: TableSource, encoding: str | None = None) -> list[Reading]:
     if not isinstance(source, str | os.PathLike):
-        return [Reading(_frame_rows(source).copy)]
+        refuse_encoding(encoding)
+        return [_frame(source)]
     try:
         if Path(source).stat().st_size > MAX_BYTES:
             raise ProblemError(f"it is larger than the limit of {MAX_BYTES // 2**20} MiB")
@@ -72,23 +81,30 @@ def readings(source: TableSource) -> list[Reading]:
     except OSError as error:
         raise ProblemError(f"it cannot be read ({error.strerror})") from None
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _sheets(content)
-    text = _text(content)
-    return [Reading(partial(_text_rows, text, delimiter), delimiter) for delimiter in _DELIMITERS]
+        from bayes_tsm.workbooks import visible_sheets  # openpyxl is slow to import, and seldom needed
+
+        refuse_encoding(encoding)
+        return [Reading(sheet.rows, sheet=sheet.title, top=sheet.top) for sheet in visible_sheets(content)]
+    text, is_guessed = _decoded(content, encoding)
+    text = _COLOUR.sub("", text).rstrip("\x1a\0")
+    return [Reading(partial(_text_rows, text, mark), mark, is_guessed=is_guessed) for mark in _DELIMITERS]
 
 
-def tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b").strip())
+def refuse_encoding(encoding: str | None) -> None:
+    if encoding is not None:
+        raise ProblemError("encoding= has no effect, since only a text file has one; leave it out")
 
 
 def _cell(value: object) -> str | float:
     value = value.item() if isinstance(value, np.generic) or getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
+    if isinstance(value, int) and abs(value) >= _EXACT:  # a long part number keeps its digits
+        return str(value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else tidy(str(value))
 
 
-def _frame_rows(frame: Mapping[str, Any] | Frame) -> list[Row]:
+def _frame(frame: Mapping[str, Any] | Frame) -> Reading:
     """The header is row -1, so that the rows are numbered by position."""
     titles = list(frame if isinstance(frame, Mapping) else frame.columns)
     if len(set(titles)) < len(titles):
@@ -107,44 +123,53 @@ def _frame_rows(frame: Mapping[str, Any] | Frame) -> list[Row]:
     if len(set(map(len, columns.values()))) > 1:
         lengths = ", ".join(f"{name!r} has {len(cells)}" for name, cells in columns.items())
         raise ProblemError(f"its columns differ in length: {lengths}")
-    index = getattr(frame, "index", None)  # of pandas; it may hold a variable, or the labels of summaries
-    if index is not None and type(index).__name__ != "RangeIndex":
-        for level, name in enumerate(index.names):
-            columns.setdefault(str(name or INDEX), [_cell(value) for value in index.get_level_values(level)])
-    return [(-1, list(map(tidy, columns))), *enumerate(map(list, zip(*columns.values(), strict=True)))]
+    index = _index(frame)
+    columns |= {title: cells for title, cells in index.items() if title not in columns}
+    rows: list[Row] = [(-1, list(map(tidy, columns))), *enumerate(map(list, zip(*columns.values(), strict=True)))]
+    return Reading(rows.copy, index=tuple(map(tidy, index)))
 
 
-def _sheets(content: bytes) -> list[Reading]:
-    import openpyxl  # slow to import, and seldom needed
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no values
-            book, sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True), []
-            for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
-                sheet.reset_dimensions()  # some programs write wrong ones
-                rows = [(number, list(map(_cell, row))) for number, row in enumerate(sheet.values, 1)]
-                sheets.append(Reading(rows.copy, sheet=sheet.title))
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-        raise ProblemError(f"it is no readable .xlsx workbook ({error}); save it as .xlsx or CSV") from None
-    return sheets
+def _index(frame: object) -> dict[str, list[str | float]]:
+    """The levels of pandas' index. It may hold a variable or labels, unless it is the range that pandas made up."""
+    index = getattr(frame, "index", None)
+    if index is None or (type(index).__name__ == "RangeIndex" and index.name is None):
+        return {}
+    return {
+        str(name or INDEX + "'" * level): [_cell(value) for value in index.get_level_values(level)]
+        for level, name in enumerate(index.names)
+    }
 
 
-def _text(content: bytes) -> str:
+def _decoded(content: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its letters are a guess. A byte-order mark counts for more than `encoding`."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif content[:200].count(0) > len(content[:200]) / 4:
-        encodings = ["utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"]
-    else:
-        # Numbers are ASCII in every code page, so a wrong guess can only fail to find a column.
-        encodings = ["utf-8-sig", "cp1252", "latin-1"]
-    for encoding in encodings:
-        try:
-            return _COLOUR.sub("", content.decode(encoding)).rstrip("\x1a\0")
-        except UnicodeError:
-            continue
-    raise ProblemError(f"it is not valid {encodings[0]} text")
+        return _strictly(content, "utf-32"), False
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return _strictly(content, "utf-16"), False
+    is_marked = content.startswith(codecs.BOM_UTF8)
+    if encoding is not None:
+        return _strictly(content, "utf-8" if is_marked else encoding).removeprefix("\ufeff"), False
+    if content[:200].count(0) > len(content[:200]) / 4:
+        is_little_endian = content[1:200:2].count(0) > content[:200:2].count(0)
+        return _strictly(content, "utf-16-le" if is_little_endian else "utf-16-be"), False
+    with suppress(UnicodeError):
+        return content.decode("utf-8-sig"), False
+    # Numbers are ASCII in every code page, so a wrong guess can spoil only titles and labels.
+    if is_marked:
+        return content.decode("utf-8-sig", errors="replace"), True
+    with suppress(UnicodeError):
+        return content.decode("cp1252"), True
+    return content.decode("latin-1"), True
+
+
+def _strictly(content: bytes, encoding: str) -> str:
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, errors="replace").count("\n") + 1
+        raise ProblemError(f"it is not valid {encoding} text, in line {line}; check its encoding") from None
+    except (LookupError, TypeError, ValueError):
+        raise ProblemError(f"encoding must be a name such as 'utf-8', 'cp1251' or 'gbk', not {encoding!r}") from None
 
 
 def _text_rows(text: str, delimiter: str) -> Iterator[Row]:

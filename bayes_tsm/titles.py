@@ -6,8 +6,9 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from bayes_tsm.cells import tidy
 from bayes_tsm.errors import ProblemError
-from bayes_tsm.table_sources import COMMENT, tidy
+from bayes_tsm.table_sources import COMMENT
 
 _SI = r"[nμumcdhkMG]?(?:m|g|s|N|Pa|J|W|Hz|K|V|A|l|L|t|rad|bar|Nm|Nmm|gf)|daN"
 _OTHER = r"(?i:[kmg]pa|kn|in|inch|ft|lbs?|lbf|kips?|[kp]si|psf|deg[cf]?|min|h|sec|days?|years?|cycles|rpm)|°[CF]?|%|‰"

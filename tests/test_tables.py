@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_tsm as tsm
-from bayes_tsm.table_sources import MAX_ROWS
+from bayes_tsm.cells import MAX_ROWS
 from bayes_tsm.tables import Table
 
 
@@ -162,7 +162,7 @@ def test_sources_that_are_unclear_are_refused(tmp_path):
     rows = [["a", "b"], [1, 2]]
     for source, message in [
         (workbook(tmp_path / "two.xlsx", old=rows, new=rows), "sheets 'new', 'old' all fit"),
-        (workbook(tmp_path / "formula.xlsx", runs=[*rows, [2, "=A3"]]), "row 3, column 'b' is empty"),
+        (workbook(tmp_path / "formula.xlsx", runs=[*rows, [2, "=A3"]]), "row 3, column 'b' holds a formula"),
         ({"a": [1, 2], "b": [1]}, "differ in length"),
         ({"a": 1, "b": 2}, "column 'a' must be a list"),
         ({"a": [1, 2], "b": [1, True]}, "row 1, column 'b': 'True' is not a number"),

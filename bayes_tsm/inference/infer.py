@@ -19,7 +19,7 @@ from bayes_tsm.inference.posterior import Posterior
 from bayes_tsm.inference.predictive import Predictive
 from bayes_tsm.numerics import child_seed, sobol_normal, tensor
 from bayes_tsm.nuts import nuts
-from bayes_tsm.table_sources import is_table, label_of
+from bayes_tsm.table_sources import is_table, label_of, refuse_encoding
 from bayes_tsm.tables import Table
 from bayes_tsm.variables.adoption import checked_scalar
 from bayes_tsm.variables.marginal import Marginal
@@ -40,6 +40,7 @@ def infer(
     priors: Mapping[str, Distribution] | None = None,
     draws: int = 400,
     seed: int = 0,
+    encoding: str | None = None,
 ) -> Predictive:
     """A variable with the posterior predictive distribution of `family`, given measurements.
 
@@ -49,12 +50,13 @@ def infer(
     priors: Pyro distributions by native parameter, as printing a marginal names them. The default is flat in the
         location and in the logarithm of the scale.
     draws: in each of four NUTS chains. A `ReliabilityWarning` says if they mixed poorly.
+    encoding: of a text file that is not in Unicode, such as "cp1251"; it matters only for titles and words.
     """
     if not isinstance(family, type) or family not in FAMILIES:
         known = ", ".join(marginal.__name__ for marginal in FAMILIES)
         raise ProblemError(f"infer takes one of the classes {known}, not {getattr(family, '__name__', family)}")
     kind, draws, seed = FAMILIES[family], whole("draws", draws, 10), whole("seed", seed, 0)
-    values, run_outs = _measurements(kind, *_from_table(data, column, censored))
+    values, run_outs = _measurements(kind, *_from_table(data, column, censored, encoding))
     posterior = Posterior(kind, values.log() if kind.logarithmic else values, run_outs, _checked(kind, priors or {}))
     starts = [
         start if posterior.log_density(start).isfinite() else 0 * start for start in sobol_normal(_CHAINS, 2, seed)
@@ -80,15 +82,18 @@ def infer(
     return Predictive(kind, mixture, {name: part.flatten() for name, part in parameters.items()}, r_hat, sizes)
 
 
-def _from_table(data: Any, column: str | None, censored: Any) -> tuple[Any, Any, list[str] | None]:
+def _from_table(
+    data: Any, column: str | None, censored: Any, encoding: str | None
+) -> tuple[Any, Any, list[str] | None]:
     """The values and flags, and for a table the words that name each value's place."""
     if not is_table(data):
         if column is not None or isinstance(censored, str):
             raise ProblemError("a column can be named only where data is a table: a path, a DataFrame or a dict")
+        refuse_encoding(encoding)
         return data, censored, None
     if column is None:
         raise ProblemError(f"{label_of(data)}: say which column holds the measurements, with column=")
-    table = Table(data, [column, censored] if isinstance(censored, str) else [column])
+    table = Table(data, [column, censored] if isinstance(censored, str) else [column], encoding=encoding)
     if isinstance(censored, str):
         cells = table.cells(censored)
         for cell in cells:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from bayes_tsm.checks import finite
 from bayes_tsm.errors import ProblemError, naming, suggestion
 from bayes_tsm.summaries import named_statistic
-from bayes_tsm.table_sources import TableSource, is_table
+from bayes_tsm.table_sources import TableSource, is_table, refuse_encoding
 from bayes_tsm.tables import Table, column_names
 from bayes_tsm.variables.design import Design
 
@@ -53,30 +54,46 @@ class Catalogue:
     `catalogue["A"]` goes wherever a `Design` does, and all properties of one catalogue move together.
     `result.choices[name]` is the label. For several members, make a catalogue of its own name for each.
 
-    entries: `{label: {property: value}}`; or a DataFrame, a dict of columns or the path of a table, whose labels are
-        its index or its first column of text.
+    entries: `{label: {property: value}}`; or a DataFrame, a dict of columns or the path of a table.
     name: by default, that of the first variable that takes a property.
+    label: the table's column of labels. By default, a DataFrame's index or the column that names the rows.
+    encoding: of a text file that is not in Unicode, such as "cp1251".
     """
 
     __iter__ = None  # or __getitem__ would make iteration endless
 
-    def __init__(self, entries: Mapping[Any, Mapping[str, float]] | TableSource, name: str | None = None) -> None:
+    def __init__(
+        self,
+        entries: Mapping[Any, Mapping[str, float]] | TableSource,
+        name: str | None = None,
+        *,
+        label: str | None = None,
+        encoding: str | None = None,
+    ) -> None:
         if name is not None and (not isinstance(name, str) or not name):
             raise ProblemError(f"a catalogue's name must be a non-empty string, not {name!r}")
         self.name = name
         self._subject = "the catalogue" if name is None else f"catalogue {name!r}"
         with naming(self._subject):
             self._rows: list[Mapping[str, Any]] | Table
+            if label is not None and not isinstance(label, str):
+                raise ProblemError(f"label must be the title of a column, not {label!r:.60}")
             if isinstance(entries, Mapping) and all(isinstance(row, Mapping) for row in entries.values()):
+                refuse_encoding(encoding)
+                if label is not None:
+                    raise ProblemError("label= has no effect on a dict by label, whose keys are the labels")
                 self.labels, self._rows = tuple(map(str, entries)), [dict(row) for row in entries.values()]
             elif is_table(entries):
-                self._rows = Table(entries, column_names(entries), has_summaries=False)
-                self.labels = self._rows.labels()
+                self._rows = Table(entries, column_names(entries, encoding), has_summaries=False, encoding=encoding)
+                self.labels = self._rows.labels(label)
             else:
                 raise ProblemError(f"expected a dict by label, a DataFrame or a path, not {entries!r:.60}")
             _check_count(len(self.labels), "it")
             if len(set(self.labels)) < len(self.labels):
-                raise ProblemError(f"two of its rows have the label {max(self.labels, key=self.labels.count)!r}")
+                hint = "; name the column that tells them apart with label=" if isinstance(self._rows, Table) else ""
+                raise ProblemError(
+                    f"two of its rows have the label {Counter(self.labels).most_common(1)[0][0]!r}{hint}"
+                )
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -47,7 +47,15 @@ def adopted(distribution: Any, varying: bool = False) -> Mapped:
     """
     if (family := inherited_family(distribution)) is None or overridden(distribution, ["from_standard"]):
         return _by_family(distribution, varying)
-    distribution = in_float64(distribution)
+    try:
+        return _of_subclass(in_float64(distribution), family, varying)
+    except (RuntimeError, TypeError) as error:  # the user's methods have run for the first time
+        raise ProblemError(
+            f"the {type(distribution).__name__} raised {type(error).__name__} on an array in float64: {error}"
+        ) from error
+
+
+def _of_subclass(distribution: Any, family: Any, varying: bool) -> Mapped:
     mapped = _as_its_parent(distribution, family, varying)
     if mapped is None:
         if varying or distribution.batch_shape:

@@ -67,6 +67,8 @@ class ScipyDistribution(Standalone):
                 self._table = self._checked_table(tensor(quartiles))
             for part in _subclassed(law):
                 self._check_one_law(part)
+            for inner in filter(_subclassed, _inner_laws(law)):
+                ScipyDistribution(inner)  # which refuses it if it states two laws
 
     def _check_one_law(self, part: Any) -> None:
         """A named family has a formula for each method, so those that a subclass leaves alone keep the parent's law."""
@@ -133,7 +135,8 @@ class ScipyDistribution(Standalone):
 
     def _moment(self, name: str, method: str) -> Tensor:
         # SciPy would integrate its slow quantiles, or take the formula of a subclass's parent.
-        if _searches(self._law) or any(subclasses.overridden(part, _DENSITIES) for part in _subclassed(self._law)):
+        parts = [part for law in (self._law, *_inner_laws(self._law)) for part in _subclassed(law)]
+        if _searches(self._law) or any(subclasses.overridden(part, _DENSITIES) for part in parts):
             return getattr(super(), name)
         with _quietly():
             return self._batched(tensor(getattr(self._law, method)()))
@@ -201,6 +204,15 @@ def _subclassed(law: Any) -> list[Any]:
     if hasattr(law, "dist") and subclasses.inherited_family(law, "cdf"):  # the frozen class itself is subclassed
         found.append(law)
     return found
+
+
+def _inner_laws(law: Any) -> Iterator[Any]:
+    """Those of the newer kind of which it is a mixture or a transform."""
+    for value in vars(law).values():
+        for part in value if isinstance(value, list | tuple) else [value]:
+            if is_scipy(part) and hasattr(part, "iccdf"):
+                yield part
+                yield from _inner_laws(part)
 
 
 def _searches(law: Any) -> bool:

@@ -100,6 +100,7 @@ def test_a_subclass_that_keeps_the_law_keeps_the_exact_map_also_where_it_varies(
         (subclass(dist.Normal, icdf=lambda self, p: dist.Normal(ONE, 2).icdf(p)), "icdf of the Mine"),
         (subclass(Shifted, dist.Weibull), "override support too|integrates to"),
         (subclass(Shifted, dist.Beta), "outside its support"),
+        (subclass(dist.Normal, log_prob=lambda self, x: -x if x > 0 else x), "raised RuntimeError on an array"),
     ],
 )
 def test_a_subclass_that_states_two_laws_is_refused(law, message):
@@ -146,6 +147,7 @@ def test_a_scipy_family_with_all_its_formulas_replaced_has_its_own_law():
         lambda: subclass(type(stats.norm()), rvs=lambda self, **options: WIDER.rvs(**options))(stats.norm),
         lambda: subclass(type(stats.norm()), pdf=lambda self, x: WIDER.pdf(x))(stats.norm),
         lambda: subclass(stats.Normal, _pdf_formula=lambda self, x, **_: WIDER.pdf(x))(mu=1.0, sigma=2.0),
+        lambda: 2 * subclass(stats.Normal, _pdf_formula=lambda self, x, **_: WIDER.pdf(x))(mu=1.0, sigma=2.0),
     ],
 )
 def test_a_scipy_family_with_only_some_replaced_is_refused(law):

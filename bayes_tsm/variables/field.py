@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from bayes_tsm.checks import finite, is_number, whole
 from bayes_tsm.errors import ProblemError, suggestion
-from bayes_tsm.numerics import DTYPE, tensor
+from bayes_tsm.numerics import tensor
 from bayes_tsm.variables.design import Design, check_design
+from bayes_tsm.variables.karhunen_loeve import NO_VARIANCE, Basis
 
 MAX_POINTS = 20_000  # a call's inputs are journalled, and the expansion holds a column of them for each term
 _CORRELATIONS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -24,8 +25,6 @@ _CORRELATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "exponential": lambda r: (-r).exp(),
 }
 _DISTRIBUTIONS = ("normal", "lognormal")
-_MOST_RANK = 1024  # columns of the correlation matrix that are ever formed
-_REST = 1e-7  # of a point's variance; with no more left anywhere, the factor is complete
 _DEFAULT_SHARE = 0.99  # of the variance; a point's standard deviation is then at most 0.5% low
 
 
@@ -47,7 +46,10 @@ class RandomField:
     length: of the correlation; one for each dimension if they differ. With r the distance in lengths, `correlation` is
         "gaussian" exp(-r^2), "exponential" exp(-r), "matern32" or "matern52".
     share: of g's variance that is kept at every point, by default 0.99; or give the number of `terms`. Afterwards
-        `terms` has their number, and `variance_kept` the share over all points.
+        `terms` has their number, and `variance_kept` the share over the domain that the points cover.
+
+    These are the terms that a method starts from. Beta is always that of the whole field: methods that sample the
+    model draw the dropped terms too, and the others test their effect and add terms where it matters.
     """
 
     points: Any
@@ -61,7 +63,7 @@ class RandomField:
     share: float | None = None
     terms: int | None = None
     variance_kept: float = field(init=False)
-    _modes: Tensor = field(init=False)  # (terms, p): sqrt(lambda) phi
+    _basis: Basis = field(init=False)
 
     def __post_init__(self) -> None:
         points = _checked_points(self.points)
@@ -82,27 +84,30 @@ class RandomField:
         if self.cov is not None and np.min(means) <= 0 <= np.max(means):
             raise ProblemError("cov gives no scatter at a mean of 0; give std instead")
         checked["length"] = _numbers("length", self.length, points.shape[1], "dimension")
-        modes = self._leading(_all_modes(points / tensor(checked["length"]), _CORRELATIONS[self.correlation]))
-        kept = min(float(modes.square().sum()) / len(points), 1.0)
-        terms = len(modes) if type(self.terms) is int else _Found(len(modes))
-        for name, value in (checked | {"terms": terms, "variance_kept": kept, "_modes": modes}).items():
+        is_counted = self.terms is not None and not isinstance(self.terms, _Found)
+        # A share holds at every point however they are spaced, but a given number of terms must go where the domain is.
+        basis = Basis.of(points / tensor(checked["length"]), _CORRELATIONS[self.correlation], weighted=is_counted)
+        terms = min(self._stated_terms(), len(basis.modes)) if is_counted else _Found(self._terms_for_share(basis))
+        found = {"terms": terms, "variance_kept": basis.variance_kept(terms), "_basis": basis}
+        for name, value in (checked | found).items():
             object.__setattr__(self, name, value)
 
-    def _leading(self, modes: Tensor) -> Tensor:
-        if self.terms is not None and not isinstance(self.terms, _Found):
-            if self.share is not None:
-                raise ProblemError("give one of share and terms, not both")
-            return modes[: whole("terms", self.terms, 1)]
+    def _stated_terms(self) -> int:
+        if self.share is not None:
+            raise ProblemError("give one of share and terms, not both")
+        return whole("terms", self.terms, 1)
+
+    def _terms_for_share(self, basis: Basis) -> int:
         share = _DEFAULT_SHARE if self.share is None else finite("share", self.share)
         if not 0 < share <= 1:
             raise ProblemError(f"share must lie above 0 and at most at 1, not at {share:g}")
-        kept = modes.square().cumsum(0).amin(-1)
-        if kept[-1] < share - _REST:
+        kept = basis.modes.square().cumsum(0).amin(-1)
+        if kept[-1] < share - NO_VARIANCE:
             raise ProblemError(
-                f"{len(modes):,} terms keep only {kept[-1]:.1%} of a point's variance; lower share, or take fewer "
+                f"{len(kept):,} terms keep only {kept[-1]:.1%} of a point's variance; lower share, or take fewer "
                 "points, a longer length or a smoother correlation"
             )
-        return modes[: int((kept < share - _REST).sum()) + 1]
+        return int((kept < share - NO_VARIANCE).sum()) + 1
 
     def __repr__(self) -> str:
         spread = "std" if self.cov is None else "cov"
@@ -113,47 +118,71 @@ class RandomField:
         )
 
 
+def with_terms(stated: RandomField, terms: int, weighted: bool = True) -> RandomField:
+    """The same field with so many terms, as far as it has them. Unless `weighted`, all points count alike."""
+    other = copy.copy(stated)
+    basis = stated._basis if weighted else stated._basis.unweighted()
+    terms = min(terms, len(basis.modes))
+    for name, value in {"_basis": basis, "terms": terms, "variance_kept": basis.variance_kept(terms)}.items():
+        object.__setattr__(other, name, value)
+    return other
+
+
+class Rest(NamedTuple):
+    """What dropped terms add to g: `values` (..., p), whose `variance` is (p,)."""
+
+    values: Tensor
+    variance: Tensor
+
+
 class Expansion:
     """The field called `name` as a function of its `terms` and its `level`: its mean, if that is one number."""
 
     def __init__(self, name: str, stated: RandomField) -> None:
-        self._stated, self.modes = stated, stated._modes
+        self.stated, self._basis, self.modes = stated, stated._basis, stated._basis.modes[: stated.terms]
         self.terms = tuple(f"{name} (term {k})" for k in range(1, len(self.modes) + 1))
         self.level: float | Design = stated.mean if isinstance(stated.mean, Design) else float(np.mean(stated.mean))
+        self.most_terms, self.is_weighted = len(self._basis.modes), self._basis.is_weighted
 
-    def _location_and_scale(self, level: Tensor) -> tuple[Tensor, Tensor]:
-        stated = self._stated
+    def is_whole_with(self, terms: int) -> bool:
+        return terms >= self.most_terms and not self._basis.unresolved.any()
+
+    @property
+    def is_truncated(self) -> bool:
+        return not self.is_whole_with(len(self.terms))
+
+    def rest(self, normal: Callable[[int], Tensor], after: int = 0) -> Rest:
+        """The terms that are dropped, or only those `after` so many. `normal` gives so many draws, (..., count).
+
+        What even the most terms leave out varies from point to point, and is taken to be independent between them.
+        """
+        modes, unresolved = self._basis.modes[max(after, len(self.terms)) :], self._basis.unresolved
+        if not unresolved.any():
+            return Rest(normal(len(modes)) @ modes, modes.square().sum(0))
+        z, own = normal(len(modes) + len(unresolved)).tensor_split([len(modes)], -1)
+        return Rest(z @ modes + own * unresolved.sqrt(), modes.square().sum(0) + unresolved)
+
+    def _location_and_scale(self, level: Tensor, further_variance: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+        stated = self.stated
         mean = level[..., None] if isinstance(stated.mean, Design) else tensor(stated.mean)
         std = tensor(stated.std) if stated.cov is None else tensor(stated.cov) * mean.abs()
         if stated.distribution == "normal":
             return mean, std
         variance = (std / mean).square().log1p()
-        return mean.log() - variance * self.modes.square().sum(0) / 2, variance.sqrt()
+        return mean.log() - variance * (self.modes.square().sum(0) + further_variance) / 2, variance.sqrt()
 
-    def values(self, level: Tensor, z: Tensor) -> Tensor:
+    def values(self, level: Tensor, z: Tensor, rest: Rest | None = None) -> Tensor:
         """(...) and (..., terms) -> (..., p)."""
-        location, scale = self._location_and_scale(level)
-        normal = location + scale * (z @ self.modes)
-        return normal if self._stated.distribution == "normal" else normal.exp()
+        location, scale = self._location_and_scale(level, rest.variance if rest else 0.0)
+        normal = location + scale * (z @ self.modes + rest.values if rest else z @ self.modes)
+        return normal if self.stated.distribution == "normal" else normal.exp()
 
     def coordinates(self, level: Tensor, values: Tensor) -> Tensor:
         """The z (..., terms) that come nearest to `values` (..., p)."""
         location, scale = self._location_and_scale(level)
-        normal = values if self._stated.distribution == "normal" else values.log()
-        return (normal - location) / scale @ self.modes.T / self.modes.square().sum(-1)
-
-
-def _all_modes(points: Tensor, correlation: Callable[[Tensor], Tensor]) -> Tensor:
-    """(r, p), by falling eigenvalue. A pivoted Cholesky factor stands in for the matrix (Harbrecht et al., 2012)."""
-    factor, rest = torch.zeros(min(len(points), _MOST_RANK), len(points), dtype=DTYPE), torch.ones_like(points[:, 0])
-    rank = 0
-    while rank < len(factor) and rest[pivot := rest.argmax()] > _REST:
-        column = correlation((points - points[pivot]).norm(dim=-1)) - factor[:rank, pivot] @ factor[:rank]
-        factor[rank] = column / rest[pivot].sqrt()
-        rest, rank = rest - factor[rank].square(), rank + 1
-    modes = torch.linalg.eigh(factor[:rank] @ factor[:rank].T)[1].flip(-1).T @ factor[:rank]
-    first_large = (modes.abs() > modes.abs().amax(-1, keepdim=True) / 2).int().argmax(-1, keepdim=True)
-    return modes * modes.gather(-1, first_large).sign()
+        normal = values if self.stated.distribution == "normal" else values.log()
+        dual = self.modes * self._basis.weights if self.is_weighted else self.modes
+        return (normal - location) / scale @ dual.T / (dual * self.modes).sum(-1)
 
 
 def _checked_points(points: Any) -> Tensor:

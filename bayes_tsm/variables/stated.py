@@ -128,6 +128,17 @@ class StatedVariables:
             clone.discrete = Discrete(clone.designs)
         return clone
 
+    def with_fields(self, fields: Mapping[str, RandomField]) -> Self:
+        """A copy in which these fields have other terms, and no fewer."""
+        clone = self.replaced({})
+        clone.fields = self.fields | {name: Expansion(name, field) for name, field in fields.items()}
+        old, new = (own.with_terms(self.fields)[len(self.fields) :] for own in (self, clone))
+        for term in new:
+            clone._add(term, Normal(mean=0, std=1))
+        start = self.names.index(old[0])
+        clone.names = (*self.names[:start], *new, *self.names[start + len(old) :])
+        return clone
+
     def spelt_out(self, design: Mapping[str, Any]) -> dict[str, Any]:
         """With the properties of a catalogue in place of a label that is given under its name."""
         spelt, names = dict(design), list(self.designs)

@@ -23,6 +23,7 @@ from bayes_tsm.methods.classical.base import FirstOrder
 from bayes_tsm.methods.goal import Goal
 from bayes_tsm.methods.method import Method, has_surrogate
 from bayes_tsm.methods.solve import solve
+from bayes_tsm.models.digests import file_digest
 from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.report import check_file, runs
 from bayes_tsm.report.belonging import standing_of, standing_of_fresh
@@ -30,7 +31,6 @@ from bayes_tsm.report.page import Report
 from bayes_tsm.report.targets import aimed_at, lowered_targets, relied_on
 from bayes_tsm.report.units import Units
 from bayes_tsm.report.verification import Check, Judgement, check_of, judge, verification_notes, verification_rows
-from bayes_tsm.results.digests import file_digest
 from bayes_tsm.results.result import Result
 from bayes_tsm.text import aligned, printable, settings_text
 
@@ -143,7 +143,7 @@ class DesignRun(Run):
             cause = explained(error)[0].partition("\n")[0]
             self._write(report, folder, self._unfinished(plan, f"did not finish: {cause}"))
             raise
-        return check_of(report.result, estimates)
+        return check_of(report.result, estimates, self._problem)
 
     def _write(self, report: Report, folder: Path, check: Check | None) -> None:
         if check:

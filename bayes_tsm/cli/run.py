@@ -30,7 +30,7 @@ class Run(ABC):
         self._plan: Plan | None = check and Plan.checked(settings, "verify", problem, check, betas)
         self._table, is_named = settings.path("earlier_runs"), config.journal != "auto"
         path = settings.path("journal") if is_named else folder / "journal.jsonl"
-        self.journal = RunJournal(path, is_named, problem) if path else None
+        self.journal = RunJournal(path, is_named) if path else None
 
     @abstractmethod
     def finish(self) -> int:
@@ -43,5 +43,3 @@ class Run(ABC):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ReliabilityWarning)  # the tables say the same
             yield {"seed": self._seed, "executor": executor, "journal": path, "progress": shown}
-        if journal:
-            journal.note_models()

@@ -16,10 +16,12 @@ from bayes_tsm.errors import ProblemError, ReliabilityWarning
 from bayes_tsm.estimators.active_learning import ActiveLearning
 from bayes_tsm.estimators.certify import Certify
 from bayes_tsm.estimators.estimate import Estimate, Estimates, Estimator, Round, estimates_by, learns
+from bayes_tsm.estimators.evidence import Witness
 from bayes_tsm.estimators.monte_carlo import MonteCarlo
 from bayes_tsm.estimators.other_designs import spanning_designs
 from bayes_tsm.estimators.planning import planned_calls
-from bayes_tsm.evaluation.earlier import RunsSource, TableRuns, read_runs
+from bayes_tsm.evaluation.comparison import compare_revisions
+from bayes_tsm.evaluation.earlier import RunsSource, TableRuns, read_runs, table_numbers
 from bayes_tsm.evaluation.evaluator import Evaluator
 from bayes_tsm.evaluation.journal import Journal
 from bayes_tsm.evaluation.locked_file import LockedFile
@@ -31,6 +33,7 @@ from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.progress import call_counter
 from bayes_tsm.text import settings_text
 
+STUDY_PREFIX = "assess-"  # of its fingerprint in a journal
 _SHARING = (ActiveLearning, Certify)  # they learn from a journal's calls, whatever study made them
 
 
@@ -67,25 +70,44 @@ def assess(
     table = {} if earlier_runs is None else _earlier(earlier_runs, problem, margins)
     how, plan = f"{settings_text(method)}, seed {seed}", planned_calls(method, margins)
     with call_counter(type(method).__name__, progress, str(plan or "")) as bar, ExitStack() as stack:
-        kept = None
+        kept, witness = None, Witness(compiled(problem))
         if journal is not None:
-            file, study = stack.enter_context(LockedFile(journal)), _study(how, margins, table)
-            kept = Journal(file, margins.bound_models, study)
+            # An estimator that learns can use the calls at any design, so all of them are put to the test.
+            tested = ProblemMargins(compiled(problem)) if learns(method) else margins
+            kept = Journal(stack.enter_context(LockedFile(journal)), tested.bound_models, _study(how, margins, table))
+            stack.callback(kept.note_digests)
+            repeats = Evaluator(executor, kept, bar.update, seed=child_seed(seed, "assess"))
+            with torch.no_grad():
+                compare_revisions(kept, tested, repeats, learns(method))
+            if tested is not margins:
+                kept.read(margins.bound_models)
             if isinstance(method, _SHARING) and (wide := spanning_designs(problem, margins, design, kept)):
-                margins, kept = wide, Journal(file, wide.bound_models, study)
+                margins = wide
+                kept.read(wide.bound_models)
                 table = {} if earlier_runs is None else read_runs(earlier_runs, wide.models)
                 method = replace(method, max_calls=plan.count if plan else None)  # further inputs earn no more calls
         # Made here, so that the models run in the user's own gradient mode. Its seeds are not those of a solve.
         evaluator = Evaluator(executor, kept, bar.update, seed=child_seed(seed, "assess"))
+        witness.follow(margins, evaluator)
         with torch.no_grad():
             estimates = estimates_by(method, MarginEvaluator(margins, evaluator, table), seed)
+    evidence = witness.evidence()
     at = FrozenDict({name: float(value) for name, value in design.items()})
     for event in margins.events:
         models, estimate = [model.bound for model in margins.models_of(event)], estimates[event.name]
         calls, failed = (sum(counts[model] for model in models) for counts in (evaluator.calls, evaluator.failures))
         only = Round(calls=evaluator.calls.total(), beta=estimate.beta, beta_interval=estimate.beta_interval)
+        again = [entry for model in models for entry in kept.made_again(model)] if kept else []
+        notes = [note.removesuffix(".") for note in kept.notes(models)] if kept else []
         estimates[event.name] = replace(
-            estimate, calls=calls, failed_calls=failed, design=at, method=how, history=estimate.history or (only,)
+            estimate,
+            calls=calls + sum(entry.calls for entry in again),
+            failed_calls=failed + sum(entry.failures for entry in again),
+            message=". ".join(filter(None, [estimate.message, *notes])),
+            design=at,
+            method=how,
+            history=estimate.history or (only,),
+            _evidence=evidence[event.name],
         )
         if not estimate.converged:
             warnings.warn(f"limit state {event.name!r}: {estimate.message}", ReliabilityWarning, stacklevel=2)
@@ -105,6 +127,6 @@ def _study(how: str, margins: ProblemMargins, table: TableRuns) -> str:
     for model in margins.models:
         parts += [model.bound.model.noise, model.bound.model.seed_input]
         points = model.points(model.space.scattered_inputs(4, 2.0, 0))
-        for array in (points, model.margins_of([-1.0, 0.0, 1.0]), *table.get(model, ())):
+        for array in (points, model.margins_of([-1.0, 0.0, 1.0]), *table_numbers(table, model)):
             parts.append([f"{value:.9g}" for value in array.flat])
-    return "assess-" + hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+    return STUDY_PREFIX + hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

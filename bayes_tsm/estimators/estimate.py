@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from bayes_tsm.estimators.evidence import Evidence
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ProblemMargins
 from bayes_tsm.learning.settings import LearningSettings
@@ -53,9 +54,15 @@ class Estimate:
     design: Mapping[str, float] | None = field(default=None, compare=False, repr=False)
     method: str = field(default="", compare=False, repr=False)
     history: tuple[Round, ...] = field(default=(), compare=False, repr=False)
+    _evidence: Evidence | None = field(default=None, compare=False, repr=False)
 
     def _repr_html_(self) -> str:
         return as_html(self.method, [row[1:] for row in estimate_rows({"": self})], self.message)
+
+
+def evidence_of(estimate: Estimate) -> Evidence | None:
+    """None unless it comes from `assess`. It is not stored in any file."""
+    return estimate._evidence
 
 
 class Estimates(dict[str, Estimate]):

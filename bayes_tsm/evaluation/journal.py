@@ -2,50 +2,24 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bayes_tsm.errors import ProblemError, naming
+from bayes_tsm.evaluation.blocks import Outputs
 from bayes_tsm.evaluation.bound_model import BoundModel
-from bayes_tsm.evaluation.layout import Layout, Sizes
+from bayes_tsm.evaluation.identity import Identity, noted_digests, places_of
+from bayes_tsm.evaluation.journal_lines import FORMAT, SAME, VERSION, Comparison, Contents, StoredModel, encoded
 from bayes_tsm.evaluation.locked_file import LockedFile
+from bayes_tsm.evaluation.model_calls import Call, Entry, ModelCalls
+from bayes_tsm.evaluation.rounding import Point
 from bayes_tsm.evaluation.seeds import Seeds, SeedStream
-from bayes_tsm.models.model import tolerates_failure
+from bayes_tsm.models.model import Model
 from bayes_tsm.numerics import Array
-
-FORMAT, VERSION = "bayes_tsm.journal", 3
-_WITH_REPEATS, _WITH_ARRAYS = 2, 3  # the versions that brought them
-Point = tuple[float, ...]
-
-
-class Call(NamedTuple):
-    """What a line is about. A later line for the same call corrects an earlier one.
-
-    The point alone tells calls apart, unless the model is "random". Then each is the `repeat`-th of its `study` there.
-    """
-
-    point: Point
-    study: str | None = None
-    repeat: int | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Entry:
-    point: Point
-    responses: tuple[float, ...]  # NaN for a failed point
-    calls: int
-    failures: int
-    sizes: Sizes | None = None  # of the outputs, unless it failed
-
-    @property
-    def failed(self) -> bool:
-        return math.isnan(self.responses[0])
 
 
 class Journal:
@@ -53,105 +27,73 @@ class Journal:
 
     A run is deterministic, so resuming it is running it again with the journal answering what it can. The
     evaluations from before the study first appeared are its earlier runs; they are the same on every resume.
+
+    Only calls of the models as they are today are given out. `evaluation.comparison` decides about the others.
     """
 
-    def __init__(self, file: LockedFile, bound_models: Sequence[BoundModel], study: str) -> None:
-        self._file, self._bound_models, self._study = file, list(bound_models), study
-        self._entries: dict[BoundModel, dict[Call, Entry]] = {bound: {} for bound in bound_models}
-        # Calls with the line that first gave them. Their responses are in `_entries`, where a correction lands.
-        self._earlier: dict[BoundModel, dict[Call, int]] = {bound: {} for bound in bound_models}
-        self._unclaimed: dict[BoundModel, dict[Call, int]] = {bound: {} for bound in bound_models}
+    def __init__(
+        self,
+        file: LockedFile,
+        bound_models: Sequence[BoundModel],
+        study: str,
+        identities: Mapping[Model, Identity] | None = None,
+    ) -> None:
+        self._file, self.study = file, study
+        self.identities = identities or {bound.model: Identity(bound) for bound in bound_models}
+        self.read(bound_models)
+
+    def read(self, bound_models: Sequence[BoundModel] | None = None) -> None:
+        """Start over from what the file holds now; for `bound_models`, if the same models are now bound otherwise."""
+        self._bound_models: list[BoundModel] = self._bound_models if bound_models is None else list(bound_models)
         self._passed: set[tuple[BoundModel, Call]] = set()
         self._repeats: Counter[tuple[BoundModel, Point]] = Counter()  # that this run has requested
-        self._seeds: dict[tuple[BoundModel, Call], int] = {}
-        self._version = VERSION  # that the file's lines have reached
         self._replayed_to = 0.0  # a line number; infinite once the run has left the journal
-        self._current: str | None = None
-        self.asked: list[tuple[BoundModel, Call]] = []
-        """The calls handed out to be run by hand; a call's number is its place here plus one."""
-        with naming(f"journal {file.path}"):
-            self._read()
-            for bound in bound_models:
-                self.learn_sizes(bound)
-        self._taken = set(self._seeds.values())
-
-    def _read(self) -> None:
-        models = [{"inputs": list(bound.inputs), "outputs": list(bound.outputs)} for bound in self._bound_models]
-        header = {"format": FORMAT, "version": VERSION, "models": models}
-        begun = False
-        lines = self._file.lines(starts_with=json.dumps({"format": FORMAT})[:-1])
-        for number, line in enumerate(lines, 1):
-            try:
-                if number == 1:
-                    self._match(line)
-                elif "version" in line:
-                    self._version = _known_version(line)
-                elif "study" in line:
-                    self._current, begun = line["study"], begun or line["study"] == self._study
-                else:
-                    self._take(line, number, begun)
-            except ProblemError:
-                raise
-            except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-                raise ProblemError(f"line {number} is damaged ({type(error).__name__}: {error})") from None
+        with naming(f"journal {self._file.path}"):
+            wanted = {name for bound in self._bound_models for name in bound.aliases}
+            self._contents = contents = Contents(self._file, wanted)
+            self._declared = len(contents.models)
+            self._match()
         self._file.accept()
         if self._file.is_empty:
-            self._file.append([header])
+            self._file.append([{"format": FORMAT, "version": VERSION} | self._declaration()])
+        self._taken = {line.seed for model in contents.models for line in model.lines if line.seed is not None}
+        self._asked = len(contents.asked)
+        self._numbers: dict[tuple[BoundModel, Call], int] = {}
+        for number, (stored, line) in enumerate(contents.asked, 1):
+            for bound, calls in self.calls.items():
+                if calls.stored is stored and calls.may_answer(line):
+                    self._numbers[bound, calls.call_of(line)] = number
 
-    def learn_sizes(self, bound: BoundModel, without: Call | None = None) -> None:
-        """Of the model's outputs, from the calls that stand. One that is about to be corrected has no say."""
-        bound.returned.sizes = None
-        with naming("it holds"):
-            for call, entry in self._entries[bound].items():
-                if entry.sizes and call != without:
-                    bound.returned.learn(entry.sizes)
+    def _match(self) -> None:
+        stored, begun = self._contents.models, self._contents.first_lines.get(self.study, math.inf)
+        identities = {bound: self.identities[bound.model] for bound in self._bound_models}
+        places = places_of(identities, stored, noted_digests(self._file.path))
+        self.is_new_study = begun == math.inf
+        self.calls: dict[BoundModel, ModelCalls] = {}
+        for bound, identity in identities.items():
+            index, revision = places.get(bound, (len(stored), None))
+            if bound not in places:
+                stored.append(StoredModel(bound.inputs, bound.outputs, set(bound.outputs)))
+            if revision is None:
+                revision = identity.revision_under_test(stored[index])
+            if revision is None:
+                revision = 1 + max([0, *stored[index].digests, *(line.revision for line in stored[index].lines)])
+            self.calls[bound] = ModelCalls(bound, stored[index], revision, self.study, begun)
+            bound.returned.forget()
 
-    def _match(self, header: dict[str, Any]) -> None:
-        """Put the models in the journal's order. Names decide, since a user may reorder the problem."""
-        if header.get("format") != FORMAT:
-            raise ProblemError("it is not a bayes_tsm journal")
-        self._version = _known_version(header)
-        stored = [(sorted(model["inputs"]), sorted(model["outputs"])) for model in header["models"]]
-        wanted = [(sorted(bound.inputs), sorted(bound.outputs)) for bound in self._bound_models]
-        if sorted(stored) != sorted(wanted):
-            held, needed = ("; ".join(f"{i} -> {o}" for i, o in models) for models in (stored, wanted))
-            raise ProblemError(f"it holds other inputs or outputs ({held}) than this problem's ({needed})")
-        free = list(zip(wanted, self._bound_models, strict=True))
-        self._bound_models = [free.pop([key for key, _ in free].index(model))[1] for model in stored]
-
-    def _take(self, line: dict[str, Any], number: int, begun: bool) -> None:
-        bound = self._bound_models[line["model"]]
-        point, sizes = _flat(line["inputs"], bound.inputs)
-        if sizes != bound.given.sizes:
-            raise ProblemError(f"line {number} is of a field with other points than this problem's")
-        call = Call(point, self._current, int(line["repeat"])) if "repeat" in line else Call(point)
-        if "seed" in line:
-            self._seeds[bound, call] = int(line["seed"])
-        if "asked" in line:
-            self.asked.append((bound, call))
-            return
-        failed = line["outputs"] is None
-        responses, sizes = _flat(dict.fromkeys(bound.outputs, math.nan) if failed else line["outputs"], bound.outputs)
-        entry = Entry(
-            point, responses, int(line.get("calls", 1)), int(line.get("failures", 0)), None if failed else sizes
-        )
-        self._entries[bound][call] = entry
-        if not begun:
-            self._earlier[bound].setdefault(call, number)
-        elif self._current == self._study and call not in self._earlier[bound]:
-            self._unclaimed[bound].setdefault(call, number)
-        if entry.failed and not tolerates_failure(bound.model):
-            del self._entries[bound][call]
-            self._earlier[bound].pop(call, None)
+    def _declaration(self) -> dict[str, Any]:
+        """Of the models that the file does not list yet."""
+        new, self._declared = self._contents.models[self._declared :], len(self._contents.models)
+        return {"models": [{"inputs": model.inputs, "outputs": model.declared} for model in new]}
 
     def next_calls(self, bound: BoundModel, points: Array) -> list[Call]:
         """The calls that the run means by requesting `points` now."""
-        rows = map(tuple, points.tolist())
+        rows = self.calls[bound].points.matched(list(map(tuple, points.tolist())))
         return [self._repeated(bound, point) if bound.model.noise == "random" else Call(point) for point in rows]
 
     def _repeated(self, bound: BoundModel, point: Point) -> Call:
         while True:
-            call = Call(point, self._study, self._repeats[bound, point])
+            call = Call(point, self.study, self._repeats[bound, point])
             self._repeats[bound, point] += 1
             if (bound, call) not in self._passed:  # that one is data already, and must not count twice
                 return call
@@ -160,17 +102,22 @@ class Journal:
         """A call keeps the seed that it has in the file. The others get seeds that are nowhere in it."""
         seeds = stream.draw(len(calls), self._taken)
         for row, call in enumerate(calls):
-            seeds[row] = self._seeds.setdefault((bound, call), int(seeds[row]))
+            seeds[row] = self.calls[bound].seeds.setdefault(call, int(seeds[row]))
         return seeds
 
     def look_up(self, bound: BoundModel, calls: Sequence[Call]) -> Iterator[Entry | None]:
+        own = self.calls[bound]
         for call in calls:
-            entry, line = self._entries[bound].get(call), self._unclaimed[bound].pop(call, 0)
+            entry, line = own.entries.get(call), own.unclaimed.pop(call, 0)
             self._replayed_to = math.inf if entry is None else max(self._replayed_to, line)
+            if entry is not None and entry.line.twin is not None:  # the run counts it from here on
+                own.made_again.pop(Call(call.point, twin=entry.line.twin), None)
             yield entry
 
     def earlier(self, bound: BoundModel) -> list[Entry]:
-        return [self._entries[bound][call] for call in self._earlier[bound]]
+        entries = self.calls[bound].earlier()
+        self.calls[bound].points.claim(entry.point for entry in entries)
+        return entries
 
     def passed_over(self, bound: BoundModel) -> list[Entry]:
         """Once: this study's own evaluations that its replay has gone past without asking for them.
@@ -178,68 +125,135 @@ class Journal:
         A corrected response, another machine or another release can take a resumed run along another path. The
         evaluations of the old path still count as data, from the same step on in every later replay.
         """
-        passed = [call for call, line in self._unclaimed[bound].items() if line < self._replayed_to]
+        own = self.calls[bound]
+        passed = [call for call, line in own.unclaimed.items() if line < self._replayed_to]
         for call in passed:
-            del self._unclaimed[bound][call]
+            del own.unclaimed[call]
             self._passed.add((bound, call))
-        return [self._entries[bound][call] for call in passed if call in self._entries[bound]]
+        own.points.claim(call.point for call in passed)
+        return [own.entries[call] for call in passed if call in own.entries]
 
-    def _write(self, bound: BoundModel, calls: Sequence[Call], details: list[dict[str, Any]]) -> None:
+    def made_again(self, bound: BoundModel) -> list[Entry]:
+        """After a run: the calls that this study made only to compare revisions, which the run has not counted."""
+        return list(self.calls[bound].made_again.values())
+
+    def notes(self, bound_models: Sequence[BoundModel]) -> list[str]:
+        return [note for bound in bound_models for note in self.calls[bound].notes()]
+
+    def _heading(self, study: str) -> list[dict[str, Any]]:
+        """The lines that must come before any other of this `study`."""
         lines: list[dict[str, Any]] = []
-        index = self._bound_models.index(bound)
-        for call, detail in zip(calls, details, strict=True):
-            line = {"model": index, "inputs": _by_name(bound.given, np.array(call.point))}
-            if call.repeat is not None:
-                line["repeat"] = call.repeat
-            has_arrays = bound.returned.width > len(bound.outputs)
-            needed = _WITH_ARRAYS if has_arrays else _WITH_REPEATS if call.repeat is not None else 1
-            if self._version < needed:  # an older release must stop here, not take repeats for corrections
-                lines.append({"version": needed})
-                self._version = needed
-            if (bound, call) in self._seeds:
-                line["seed"] = self._seeds[bound, call]
-            # A repeat stays with the study that asked for it, whichever study is told the answer.
-            if (study := call.study or self._study) != self._current:
-                lines.append({"study": study})
-                self._current = study
-            lines.append(line | detail)
-        self._file.append(lines)
+        if self._contents.version < VERSION:  # an older release must stop here, and not mix the revisions
+            lines.append({"version": VERSION})
+            self._contents.version = VERSION
+        if self._declared < len(self._contents.models):
+            lines.append(self._declaration())
+        if study != self._contents.study:
+            lines.append({"study": study})
+            self._contents.study = study
+        return lines
+
+    def _index(self, bound: BoundModel) -> int:
+        return self._contents.models.index(self.calls[bound].stored)
+
+    def _digests(self, bound: BoundModel) -> list[dict[str, Any]]:
+        """A line with the model's digests, unless the file has these."""
+        own, identity = self.calls[bound], self.identities[bound.model]
+        identity.place = (self._index(bound), own.revision)
+        record, records = identity.record(), own.stored.digests.setdefault(own.revision, [])
+        if record in records:
+            return []
+        records.append(record)
+        return [{"of": self._index(bound), "revision": own.revision, "digests": record}]
+
+    def _write(self, bound: BoundModel, lines: Sequence[tuple[str, dict[str, Any]]]) -> None:
+        """Each line comes with its study."""
+        written: list[dict[str, Any]] = []
+        for study, line in lines:
+            written += self._heading(study)
+            if self.identities[bound.model].place is None and line["revision"] == self.calls[bound].revision:
+                written += self._digests(bound)
+            written.append(line)
+        self._file.append(written)
+
+    def note_digests(self) -> None:
+        """At the end of a run, however it ends. A model that counts or caches its calls has other digests by then."""
+        for bound in self._bound_models:
+            if self.identities[bound.model].place is not None and (lines := self._digests(bound)):
+                self._file.append(lines)
+
+    def note_comparison(self, bound: BoundModel, found: Comparison) -> None:
+        keys = ("revision", "tested", "compared", "outcome", "mended", "note")
+        self._write(bound, [(self.study, {"of": self._index(bound)} | {key: getattr(found, key) for key in keys})])
+
+    def _line(self, bound: BoundModel, call: Call) -> dict[str, Any]:
+        own, inputs = self.calls[bound], bound.given.split(np.array(call.point))
+        line = {"model": self._index(bound), "revision": own.revision}
+        details: dict[str, Any] = {"inputs": {name: part.tolist() for name, part in inputs.items()}}
+        if call.repeat is not None:
+            details["repeat"] = call.repeat
+        if call.twin is not None:
+            details["again"], details["attempt"] = call.twin
+        if call in own.seeds:
+            details["seed"] = own.seeds[call]
+        return line | details
 
     def record(
-        self, bound: BoundModel, calls: Sequence[Call], responses: Array, attempts: int = 1, failures: int = 0
+        self,
+        bound: BoundModel,
+        calls: Sequence[Call],
+        outputs: Sequence[Outputs | None],
+        attempts: int = 1,
+        failures: int = 0,
     ) -> None:
-        """`attempts` and `failures` are counts for each call; a row of NaN is one more failure."""
-        details = []
-        for row in responses:
-            failed = math.isnan(row[0])
-            detail: dict[str, Any] = {"outputs": None if failed else _by_name(bound.returned, row)}
-            counts = {"calls": attempts, "failures": failures + failed} if attempts > 1 or failed else {}
-            details.append(detail | counts)
-        self._write(bound, calls, details)
+        """`outputs` are all that each call returned. `attempts` and the `failures` before the last are for each."""
+        lines = [
+            (call.study or self.study, self._line(bound, call) | _outcome(bound, own, attempts, failures))
+            for call, own in zip(calls, outputs, strict=True)
+        ]
+        self._write(bound, lines)
 
     def number(self, bound: BoundModel, call: Call) -> int:
-        """The number under which `call` was handed out; a new one the first time."""
-        if (bound, call) not in self.asked:
-            self.asked.append((bound, call))
-            self._write(bound, [call], [{"asked": len(self.asked)}])
-        return self.asked.index((bound, call)) + 1
+        """The number under which `call` was handed out to be run by hand; a new one the first time."""
+        if (bound, call) not in self._numbers:
+            self._numbers[bound, call] = self._asked = self._asked + 1
+            self._write(bound, [(call.study or self.study, self._line(bound, call) | {"asked": self._asked})])
+        return self._numbers[bound, call]
 
     def inputs(self, bound: BoundModel, call: Call) -> dict[str, Any]:
         """All that the model is to be given, with its seed."""
-        seeds = None if bound.model.seed_input is None else np.array([self._seeds[bound, call]])
+        seeds = None if bound.model.seed_input is None else np.array([self.calls[bound].seeds[call]])
         return bound.keywords(np.array([call.point]), True, seeds)
 
+    def request(self, number: int) -> tuple[BoundModel, Call]:
+        """What was handed out under this number."""
+        if number > len(self._contents.asked):
+            raise ProblemError(f"request {number} has not been asked for; there are {len(self._contents.asked)}")
+        stored, line = self._contents.asked[number - 1]
+        for bound, calls in sorted(self.calls.items(), key=lambda item: item[1].revision != line.revision):
+            if calls.stored is stored:
+                return bound, calls.call_of(line)
+        raise ProblemError(
+            f"request {number} is for {list(stored.declared)}, of a model that this problem does not have; "
+            "tell it to a Study of the problem that asked for it"
+        )
 
-def _flat(values: Mapping[str, Any], names: Sequence[str]) -> tuple[tuple[float, ...], Sizes]:
-    sizes = {name: len(values[name]) if isinstance(values[name], list) else None for name in names}
-    return tuple(float(v) for name in names for v in (values[name] if sizes[name] else [values[name]])), sizes
+    def answer(self, number: int, outputs: Outputs | None) -> None:
+        """Record what a request gave. Unless the model is known to be the same, it is of the revision that asked."""
+        (bound, call), asked = self.request(number), self._contents.asked[number - 1][1]
+        line = self._line(bound, call) | ({} if asked.seed is None else {"seed": asked.seed})
+        if asked.twin is not None or self.calls[bound].outcome(asked.revision) != SAME:
+            line["revision"] = asked.revision
+        # A repeat stays with the study that asked for it, whichever study is told the answer.
+        study = asked.study if asked.repeat is not None or asked.twin is not None else None
+        self._write(bound, [(study or self.study, line | _outcome(bound, outputs, 1, 0))])
 
 
-def _by_name(layout: Layout, row: Array) -> dict[str, Any]:
-    return {name: part.tolist() for name, part in layout.split(row).items()}
-
-
-def _known_version(line: dict[str, Any]) -> int:
-    if line["version"] not in range(1, VERSION + 1):
-        raise ProblemError(f"its format version is {line['version']!r}, not 1 to {VERSION}; upgrade bayes_tsm")
-    return int(line["version"])
+def _outcome(bound: BoundModel, outputs: Outputs | None, attempts: int, failures: int) -> dict[str, Any]:
+    """The part of a line that says how a call ended."""
+    if outputs is not None and bound.returned.is_good_call(bound.picked(outputs)):
+        return {"outputs": encoded(outputs)} | ({"calls": attempts, "failures": failures} if attempts > 1 else {})
+    failed: dict[str, Any] = {"outputs": None, "calls": attempts, "failures": failures + 1}
+    if outputs is not None and any(np.isfinite(value).any() for value in outputs.values()):
+        failed["returned"] = encoded(outputs)  # it may serve a problem that does not read what is not finite
+    return failed

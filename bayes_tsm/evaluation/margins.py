@@ -11,14 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayes_tsm.errors import ProblemError
 from bayes_tsm.evaluation.bound_model import BoundModel
 from bayes_tsm.evaluation.dataset import Dataset
 from bayes_tsm.evaluation.field_inputs import FieldInputs
-from bayes_tsm.evaluation.layout import Layout
+from bayes_tsm.evaluation.response_layout import ResponseLayout
 from bayes_tsm.models.model import Model
 from bayes_tsm.numerics import Array, tensor
-from bayes_tsm.problem.compiled import COST, CompiledProblem
+from bayes_tsm.problem.compiled import CompiledProblem
 from bayes_tsm.problem.events import Event, leaves
 from bayes_tsm.problem.limit_state import LimitState, margin_of
 from bayes_tsm.variables.choice import Listed
@@ -50,12 +49,16 @@ class ModelMargins:
         listed = {name for name, design in variables.designs.items() if isinstance(design, Listed)}
         self._exact = torch.tensor([name in listed - variables.random.keys() for name in space.names], dtype=torch.bool)
         first = ", ".join(map(repr, list(components)[:3])) + (" and others" if len(components) > 3 else "")
+        states: dict[str, dict[str, LimitState]] = {output: {} for output in self._outputs}
+        for output, (name, (state, _)) in zip(self._outputs, served.items(), strict=True):
+            states[output][name] = state
         self.bound = BoundModel(
             model,
             given=self._fields.layout,
-            returned=Layout(tuple(dict.fromkeys(self._outputs))),
+            returned=ResponseLayout(states, keeps_single=model.vectorized and model.function is not None),
             named=next(iter(served.values()))[1].name is not None,
             label=f"limit state {first}" if components else next(iter(served)),
+            key=f"the model of {min(components, default=next(iter(served)))!r}",
             unread=self._fields.unread,
         )
 
@@ -96,15 +99,15 @@ class ModelMargins:
     def _with_margins(self, responses: Array) -> dict[str, tuple[Tensor, Tensor]]:
         """Each component's responses and margins, (n,) or (n, m)."""
         layout, found = self.bound.returned, {}
-        by_output = layout.split(layout.widened(responses))
+        if responses.shape[1] != layout.width:  # these calls failed before any good one had shown the shapes
+            responses = np.full((len(responses), layout.width), np.nan)
+        by_output = layout.split(responses)
         for name, state, output in zip(self.names, self._limit_states, self._outputs, strict=False):
             response = tensor(by_output[output])
-            if layout.sizes is not None:
-                _check_entries(name, state, layout.sizes[output])
-            found[name] = (
-                response,
-                response if layout.sizes is None and response.isnan().all() else margin_of(state, response),
-            )
+            if layout.sizes is None and response.isnan().all():
+                found[name] = (response, response)
+            else:
+                found[name] = (response, margin_of(state, response, layout.shapes.get(output)))
         return found
 
     def is_array(self, name: str) -> bool:
@@ -119,15 +122,6 @@ class ModelMargins:
 
 def _least(margins: Iterable[Tensor]) -> Tensor:
     return torch.stack([own.amin(-1) if own.ndim > 1 else own for own in margins], -1)
-
-
-def _check_entries(name: str, state: LimitState, size: int | None) -> None:
-    if name == COST and size not in (None, 1):
-        raise ProblemError(f"the cost must be one number, but its model returned {size:,}")
-    for bound in (state.lower, state.upper):
-        if isinstance(bound, tuple) and len(bound) != size:
-            returned = f"{size:,} entries" if size else "one number"
-            raise ProblemError(f"limit state {name!r} has {len(bound):,} bounds, but its model returned {returned}")
 
 
 class ProblemMargins:

@@ -6,7 +6,7 @@ import hashlib
 import re
 from dataclasses import fields
 
-from bayes_tsm.evaluation.earlier import TableRuns
+from bayes_tsm.evaluation.earlier import TableRuns, table_numbers
 from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.goal import Goal
 from bayes_tsm.methods.method import Method
@@ -30,7 +30,7 @@ def fingerprint(context: SolveContext, method: Method, table: TableRuns) -> str:
     for model in models:
         numbers.append(model.points(model.space.scattered_inputs(4, 2.0, 0)))
         numbers.append(model.margins_of([0.0, 1.0, 2.0]))
-        numbers += table.get(model, ())
+        numbers += table_numbers(table, model)
     parts = [
         repr(_method_text(method)),
         repr(context.seed()),

@@ -45,6 +45,7 @@ def solve(
 
     executor: runs the model calls. Give `AdaptiveTSM` a `batch_size` to keep its workers busy.
     journal: a file that keeps every evaluation. The same call resumes from it, and another study reuses it.
+        If a model may have changed since, a few of its calls are first made again to test that.
     earlier_runs: a table of inputs and responses (a path, a DataFrame or a dict), which seeds surrogate 1.
     progress: by default it shows on a terminal and in notebooks.
     callback: gets each item of `history` as it arises. If it returns True, the run stops with its best design so far.
@@ -96,8 +97,13 @@ def _run(
             kept = None if journal is None else setup.journal_in(stack.enter_context(LockedFile(journal)))
         # Made here, so that the models run in the user's own gradient mode.
         calls = Evaluator(executor, kept, bar.update, seed=setup.context.root_seed)
+        repeats = Evaluator(executor, kept, bar.update, seed=setup.context.root_seed)
         with torch.no_grad():
-            return solve_by(method, setup.context, MarginEvaluator(setup.context.margins, calls, setup.table))
+            if kept is not None:
+                stack.callback(kept.note_digests)
+                setup.compare_revisions(kept, repeats)
+            results = solve_by(method, setup.context, MarginEvaluator(setup.context.margins, calls, setup.table))
+        return results if kept is None else setup.with_comparisons(results, kept)
 
 
 def _stops(callback: Callable[[Iteration], object] | None) -> Callable[[Iteration], bool]:

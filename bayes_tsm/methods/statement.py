@@ -12,6 +12,7 @@ from torch import Tensor
 from bayes_tsm.binding import bound_names
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.methods.design_problem import DesignProblem
+from bayes_tsm.models.digests import SETTING, Digests, accepted, digests_of
 from bayes_tsm.models.model import Model
 from bayes_tsm.numerics import on_sphere, tensor
 from bayes_tsm.problem.compiled import CompiledProblem
@@ -19,12 +20,9 @@ from bayes_tsm.problem.events import Gate, leaves
 from bayes_tsm.problem.formula import Formula
 from bayes_tsm.problem.limit_state import bounds_of
 from bayes_tsm.problem.problem import Problem, compiled
-from bayes_tsm.results.digests import Digests, accepted, digests_of
 from bayes_tsm.results.origin import Origin, Part, versions
 from bayes_tsm.results.result import Result
 from bayes_tsm.text import some_of
-
-SETTING = "its setting "  # begins the name of a digest that is of how a model is used, not of what it returns
 
 # Stored results hold values at these points, so neither they nor `_spread` may change.
 _RADII = (0.5, 2.0, 4.0, 8.0)  # standard deviations; from the bulk to the highest target
@@ -130,7 +128,10 @@ def _spread(dimension: int) -> Tensor:
 def _bounds(stated: CompiledProblem, tree: Gate | str) -> tuple[float, ...]:
     bounds: list[float] = []
     for state, _ in (stated.components[name] for name in leaves(tree)):
-        bounds += [entry for bound in bounds_of(state) for entry in bound.reshape(-1).tolist()]
+        for bound in bounds_of(state):
+            bounds += bound.reshape(-1).tolist()
+            if bound.ndim > 1:  # the same numbers along another axis are other bounds
+                bounds += bound.shape
     return tuple(map(float, bounds))
 
 

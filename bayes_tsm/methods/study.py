@@ -12,11 +12,15 @@ import torch
 
 from bayes_tsm.checks import PathLike, whole
 from bayes_tsm.errors import ProblemError
+from bayes_tsm.evaluation.blocks import Outputs
+from bayes_tsm.evaluation.bound_model import MAX_ENTRIES, BoundModel
 from bayes_tsm.evaluation.earlier import RunsSource
 from bayes_tsm.evaluation.evaluator import AwaitingResults, Evaluator
+from bayes_tsm.evaluation.identity import Identity
 from bayes_tsm.evaluation.journal import Journal
 from bayes_tsm.evaluation.locked_file import LockedFile
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
+from bayes_tsm.evaluation.model_calls import Call
 from bayes_tsm.frozen import FrozenDict
 from bayes_tsm.learning.loop import Checkpoint, StaleCheckpoint, drive
 from bayes_tsm.methods.adaptive.front import FrontLoop, FrontState
@@ -24,6 +28,7 @@ from bayes_tsm.methods.adaptive.method import AdaptiveTSM
 from bayes_tsm.methods.method import Method, solve_by
 from bayes_tsm.methods.setup import Setup
 from bayes_tsm.methods.solve import warned
+from bayes_tsm.models.digests import Digests, accepted, changed
 from bayes_tsm.models.model import Model
 from bayes_tsm.problem.problem import Problem
 from bayes_tsm.results.result import Result
@@ -48,8 +53,27 @@ class _Cache:
     setup: Setup | None = None
     checkpoint: Checkpoint[FrontState, tuple[Result, ...]] | None = None
 
+    asked_with: dict[Model, Digests] = field(default_factory=dict)
+    moving: dict[Model, set[str]] = field(default_factory=dict)  # the digests that have moved in every round so far
+
     def keep(self, checkpoint: Checkpoint[FrontState, tuple[Result, ...]]) -> None:
         self.checkpoint = checkpoint
+
+    def note_ask(self, journal: Journal) -> None:
+        for bound, calls in journal.calls.items():
+            self.asked_with[bound.model] = journal.identities[bound.model].before
+            if calls.entries:  # from now on, a change of the model could hide among the digests that move
+                self.moving.setdefault(bound.model, set())
+
+    def identity_at_tell(self, bound: BoundModel) -> Identity:
+        """A function that counts or caches its calls moves the same digests whenever the user runs it."""
+        now, model = Identity(bound, in_study=True), bound.model
+        if model not in self.asked_with:
+            return now
+        then = self.asked_with[model]
+        moved = set(changed(accepted(then, then), now.before))
+        self.moving[model] = moved & self.moving.get(model, moved)
+        return Identity(bound, in_study=True, before=then) if moved == self.moving[model] else now
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Cache, ()
@@ -99,20 +123,27 @@ class Study:
 
     def _advance(self) -> tuple[Result, ...] | list[Request]:
         with self._held() as (setup, file):
+            identities = {b.model: Identity(b, in_study=True) for b in setup.context.margins.bound_models}
+            journal = setup.journal_in(file, identities)
+            self._cache.note_ask(journal)
             try:
-                return self._replay(setup, setup.journal_in(file))
+                return self._replay(setup, journal)
             except StaleCheckpoint:
                 self._cache.checkpoint = None
-                return self._replay(setup, setup.journal_in(file))
+                journal.read()
+                return self._replay(setup, journal)
 
     def _replay(self, setup: Setup, journal: Journal) -> tuple[Result, ...] | list[Request]:
-        calls = Evaluator(journal=journal, by_hand=True, seed=setup.context.root_seed)
+        calls, repeats = (Evaluator(journal=journal, by_hand=True, seed=setup.context.root_seed) for _ in range(2))
         evaluator = MarginEvaluator(setup.context.margins, calls, setup.table)
         try:
+            setup.compare_revisions(journal, repeats)
             if isinstance(self.method, AdaptiveTSM):
                 loop = FrontLoop(setup.context, self.method)
-                return drive(loop, evaluator, self._cache.checkpoint, self._cache.keep)[0]
-            return solve_by(self.method, setup.context, evaluator)
+                results = drive(loop, evaluator, self._cache.checkpoint, self._cache.keep)[0]
+            else:
+                results = solve_by(self.method, setup.context, evaluator)
+            return setup.with_comparisons(results, journal)
         except AwaitingResults as awaiting:
             return [
                 Request(
@@ -132,22 +163,13 @@ class Study:
         """What simulation `number` gave: a number or an array, a dict of them by output, or None if it failed.
 
         Telling a number again corrects it. A failed simulation is asked for again, unless its model's `on_failure`
-        is "skip" or "fail".
+        is "skip" or "fail". The journal also keeps the outputs of a dict that no limit state reads yet.
         """
         with self._held() as (setup, file):
-            journal = setup.journal_in(file)
-            if whole("number", number, 1) > len(journal.asked):
-                raise ProblemError(f"request {number} has not been asked for; there are {len(journal.asked)}")
-            bound, call = journal.asked[int(number) - 1]
-            points, responses = np.array([call.point]), np.full((1, bound.returned.width), np.nan)
-            if response is not None:
-                journal.learn_sizes(bound, without=call)
-                by_name = bound.named or (isinstance(response, Mapping) and bound.outputs[0] in response)
-                told = replace(
-                    bound, model=Model(None, inputs=bound.inputs, vectorized=False), named=by_name
-                ).responses(response, points)
-                responses = told if np.isfinite(told).all() else np.full_like(told, np.nan)
-            journal.record(bound, [call], responses)
+            identities = {b.model: self._cache.identity_at_tell(b) for b in setup.context.margins.bound_models}
+            journal = setup.journal_in(file, identities)
+            bound, call = journal.request(number := whole("number", number, 1))
+            journal.answer(number, None if response is None else _told(response, bound, call, journal))
 
     def _ended(self) -> tuple[Result, ...]:
         if isinstance(state := self._advance(), list):
@@ -164,3 +186,17 @@ class Study:
         if self.betas is None:
             raise ProblemError("a study without betas has one result; use result()")
         return warned(self._ended())
+
+
+def _told(response: Any, bound: BoundModel, call: Call, journal: Journal) -> Outputs | None:
+    """Checked like what a model returns, and against the other calls. The one that it corrects has no say."""
+    others = (entry.outputs for other, entry in journal.calls[bound].entries.items() if other != call)
+    if call.twin is None and (outputs := next(filter(None, others), None)):
+        bound.returned.check_axes({name: np.shape(value) for name, value in outputs.items()})
+    by_name = bound.named or (isinstance(response, Mapping) and bound.outputs[0] in response)
+    by_hand = replace(bound, model=Model(None, inputs=bound.inputs, vectorized=False), named=by_name)
+    points = np.array([call.point])
+    (block,) = by_hand.responses(response, points)
+    if bound.returned.is_good(block).all():
+        bound.returned.check_bounds(block.shapes)
+    return by_hand.all_outputs(response, [block], points, MAX_ENTRIES)[0]

@@ -20,8 +20,8 @@ class Model:
 
     `function` gets, by keyword, the variables that its parameters (or `inputs`) name: float64 arrays of shape
     (n,), or floats if `vectorized` is False. A field has one more axis, for its points. It returns one response, or a
-    dict of them to be picked with `model["name"]`; an array response has one more axis too. It is None for a model
-    that is run by hand through a `Study`.
+    dict of them to be picked with `model["name"]`; an array response has its own axes after the first. It is None for
+    a model that is run by hand through a `Study`.
 
     `on_failure` says what an exception, a time-out or a response that is no finite number leads to:
     "stop" raises `ModelError` with the inputs; "retry" runs the point up to `retries` more times and then stops;

@@ -71,7 +71,8 @@ def _check_response(value: Any) -> None:
             f"has an outputs function that gave {value!r:.60}; it must return a number, or a dict of numbers by "
             f"output, and raise an exception where the run has failed.{hint}"
         )
-    if not np.isfinite(np.ma.filled(numbers.astype(float), np.nan)).all():
+    # Only the limit states know whether some entries of an array may be left without a number.
+    if not np.isfinite(np.ma.filled(numbers.astype(float), np.nan)).any():
         raise ModelError(f"an output is {value}")
 
 

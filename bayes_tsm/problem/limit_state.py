@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from bayes_tsm.errors import ProblemError
 from bayes_tsm.models.model import Model, Output
 from bayes_tsm.numerics import beta_of, tensor
 
-Bound = Any  # a number, None, or a sequence with a number for each entry
+Bound = Any  # a number, None, or an array that broadcasts to the response
 
 
 class Targeted:
@@ -34,8 +35,9 @@ class LimitState(Targeted):
     and `reliability` = 1 - pf; `solve` needs one, and `assess` does not. `Problem` checks the values, because it
     knows the limit state's name.
 
-    A response may be an array, which fails when any of its entries is out of bounds. A bound is then a number or one
-    for each entry, which is infinite where an entry has none.
+    A response may be an array of any shape, which fails when any of its entries is out of bounds. A bound is then a
+    number, or an array that broadcasts to that shape. An infinite bound is no bound, and an entry that has none may
+    be NaN. The length of an axis may differ from call to call if the bounds are the same all along it.
     """
 
     response: Callable[..., Any] | Model | Output
@@ -48,8 +50,19 @@ class LimitState(Targeted):
 
     def __post_init__(self) -> None:
         for name in ("lower", "upper"):
-            if isinstance(bound := getattr(self, name), list) or getattr(bound, "ndim", None):
-                object.__setattr__(self, name, tuple(bound if isinstance(bound, list) else bound.tolist()))
+            object.__setattr__(self, name, _frozen(getattr(self, name)))
+        # With no bound at all the response must not be negative, so an open side becomes None only beside another.
+        if is_number(self.lower) and self.lower == -math.inf and self.upper is not None:
+            object.__setattr__(self, "lower", None)
+        if is_number(self.upper) and self.upper == math.inf and self.lower is not None:
+            object.__setattr__(self, "upper", None)
+
+
+def _frozen(bound: Bound) -> Bound:
+    """An array as nested tuples."""
+    if getattr(bound, "ndim", None):
+        bound = bound.to_numpy().tolist() if hasattr(bound, "to_numpy") else bound.tolist()
+    return tuple(map(_frozen, bound)) if isinstance(bound, list | tuple) else bound
 
 
 def target_of(state: Targeted) -> float | None:
@@ -76,12 +89,15 @@ def target_of(state: Targeted) -> float | None:
 
 def check_bounds(state: LimitState) -> None:
     for name, bound in {"lower": state.lower, "upper": state.upper}.items():
-        if not isinstance(bound, tuple):
-            finite(name, 0.0 if bound is None else bound)
-        elif not bound or not all(is_number(entry) and not math.isnan(entry) for entry in bound):
-            raise ProblemError(f"{name} must be a number or a flat list of numbers, not {bound!r:.60}")
-    if len(sizes := {len(bound) for bound in (state.lower, state.upper) if isinstance(bound, tuple)}) > 1:
-        raise ProblemError(f"lower and upper differ in length: {min(sizes)} and {max(sizes)}")
+        if bound is not None and _shape(bound) is None:
+            raise ProblemError(f"{name} must be a number or an array of numbers, not {bound!r:.60}")
+    try:
+        shape_of_bounds(state)
+    except ValueError:
+        shapes = [tuple(bound.shape) for bound in bounds_of(state)]
+        if len(shapes[0]) == len(shapes[1]) == 1:
+            raise ProblemError(f"lower and upper differ in length: {min(shapes)[0]} and {max(shapes)[0]}") from None
+        raise ProblemError(f"lower and upper have shapes that do not broadcast: {shapes[0]} and {shapes[1]}") from None
     lower, upper = (bound.reshape(-1) for bound in torch.broadcast_tensors(*bounds_of(state)))
     if (crossed := lower >= upper).any():
         raise ProblemError(f"lower ({lower[crossed][0]:g}) must be below upper ({upper[crossed][0]:g})")
@@ -89,21 +105,45 @@ def check_bounds(state: LimitState) -> None:
         raise ProblemError("all its bounds are infinite, so it cannot fail")
 
 
-def bounds_of(state: LimitState) -> tuple[Tensor, Tensor]:
-    """Infinite where there is none; each () or (m,)."""
+def _shape(bound: Bound) -> tuple[int, ...] | None:
+    """None if it is no number and no array of numbers."""
+    if not isinstance(bound, tuple):
+        return () if is_number(bound) and not math.isnan(bound) else None
+    shapes = set(map(_shape, bound))
+    if len(shapes) != 1 or (inner := shapes.pop()) is None:
+        return None
+    return (len(bound), *inner)
+
+
+def shape_of_bounds(state: LimitState) -> tuple[int, ...]:
+    shapes: list[list[int]] = []
+    for bound in (state.lower, state.upper):
+        shapes.append([])
+        while isinstance(bound, tuple):
+            shapes[-1].append(len(bound))
+            bound = bound[0]
+    return np.broadcast_shapes(*shapes)
+
+
+def bounds_of(state: LimitState, shape: tuple[int, ...] | None = None) -> tuple[Tensor, Tensor]:
+    """Infinite where there is none. For a response of some `shape` they are flat: one number, or one for each entry."""
     unstated = 0.0 if state.upper is None else -math.inf
-    return tensor(unstated if state.lower is None else state.lower), tensor(
-        math.inf if state.upper is None else state.upper
-    )
+    lower = tensor(unstated if state.lower is None else state.lower)
+    upper = tensor(math.inf if state.upper is None else state.upper)
+    if shape is None or not (lower.ndim or upper.ndim):
+        return lower, upper
+    if lower.numel() == upper.numel() == 1:
+        lower, upper = lower.reshape(()), upper.reshape(())
+    return lower.expand(shape).reshape(-1), upper.expand(shape).reshape(-1)
 
 
-def margin_of(state: LimitState, response: Tensor) -> Tensor:
-    """Negative exactly where the response (..., m) or (...) fails.
+def margin_of(state: LimitState, response: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
+    """Negative exactly where the response (..., m) or (...) fails. Its m entries are an array of `shape`.
 
     With two bounds it is (r - lower)(upper - r) / (upper - lower): the distance near either bound, without
     the kink that would trouble surrogates and optimizers.
     """
-    lower, upper = bounds_of(state)
+    lower, upper = bounds_of(state, shape_of_bounds(state) if shape is None else shape)
     if state.upper is None:
         return response - lower
     if state.lower is None:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
+from bayes_tsm.estimators.estimate import Estimate, evidence_of
 from bayes_tsm.methods.design_problem import DesignProblem
 from bayes_tsm.methods.statement import check_belongs, model_digests, unit_of
+from bayes_tsm.models.digests import SETTING, UNREADABLE, Accepted, Digests, changed, digests_of
 from bayes_tsm.numerics import tensor
 from bayes_tsm.problem.compiled import COST
+from bayes_tsm.problem.events import leaves
 from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.report.entries import chosen_entry
-from bayes_tsm.results.digests import Accepted, Digests, changed
 from bayes_tsm.results.origin import versions
 from bayes_tsm.results.result import Result
 from bayes_tsm.text import some_of
@@ -39,6 +41,41 @@ def model_changes(then: Mapping[str, Accepted], now: Mapping[str, Digests]) -> l
     """Which limit states share a model is part of the statement, and is not compared here."""
     found = {name: changed(then[name], digests) for name, digests in now.items() if name in then}
     return [f"{name} differs in {some_of(names)}" for name, names in found.items() if names]
+
+
+def changes_since(estimates: Mapping[str, Estimate], result: Result, problem: Problem | None) -> list[str]:
+    """How the problem's models, or else the result's, differ from those that the estimates are known to be of."""
+    known = {name: evidence for name, estimate in estimates.items() if (evidence := evidence_of(estimate))}
+    solved = list(result.origin.models.values()) if result.origin else []
+    records = [*solved, *(record for evidence in known.values() for record in evidence.digests.values())]
+    # A counter or a cache has moved during the solve or a check, and moves on with every later call.
+    moving = {name for record in records for name, digests in record.items() if len(digests) > 1}
+    changes, stated = [], compiled(problem) if problem else None
+    now = {model: digests_of(model.function) for model in stated.inputs} if stated else {}
+    for name, evidence in known.items():
+        candidates = dict.fromkeys(evidence.digests, [_at_start(record) for record in solved])
+        if stated:
+            outputs = {component: stated.components[component][1] for component in leaves(stated.trees[name])}
+            if {component: output.name for component, output in outputs.items()} != evidence.outputs:
+                changes.append(f"{name!r} reads other outputs")
+                continue
+            candidates = {component: [now[output.model]] for component, output in outputs.items()}
+        for component, then in evidence.digests.items():
+            differences = (_differences(then, digests, moving) for digests in candidates[component])
+            if names := min(differences, key=len, default=[]):
+                changes.append(f"the model of {component!r} differs in {some_of(names)}")
+    return changes
+
+
+def _at_start(record: Accepted) -> Digests:
+    return {name: digests[0] for name, digests in record.items() if digests and not name.startswith(SETTING)}
+
+
+def _differences(then: Accepted, now: Digests, moving: Collection[str]) -> list[str]:
+    """There are none to be seen in a model that cannot be read, or that is run by hand."""
+    if UNREADABLE in then or UNREADABLE in now or now == digests_of(None):
+        return []
+    return [name for name in changed(then, now) if name not in moving]
 
 
 def standing_of_fresh(result: Result, problem: Problem | None = None) -> Standing:

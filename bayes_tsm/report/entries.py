@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 
 from bayes_tsm.numerics import tensor
-from bayes_tsm.problem.limit_state import bounds_of
+from bayes_tsm.problem.limit_state import LimitState, bounds_of, shape_of_bounds
 from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.report.markup import Rows
 from bayes_tsm.report.units import Units
@@ -60,8 +60,15 @@ def listings(problem: Problem, result: Result, units: Units) -> Iterator[tuple[s
         yield _entries(options, result, units)
     for name, (state, _) in stated.components.items():
         if isinstance(state.lower, tuple) or isinstance(state.upper, tuple):
-            bounds = torch.stack(torch.broadcast_tensors(*bounds_of(state)), -1).tolist()
-            yield _bounds(name, bounds, result.critical_entries.get(name, ()), units)
+            bounds = torch.stack(torch.broadcast_tensors(*bounds_of(state)), -1).reshape(-1, 2).tolist()
+            # Bounds that broadcast are fewer than the entries, and their rows are then not the entries' own.
+            critical = result.critical_entries.get(name, ())
+            yield _bounds(name, bounds, critical if _is_by_entry(state, critical) else (), units)
+
+
+def _is_by_entry(state: LimitState, critical: Sequence[int]) -> bool:
+    shape = shape_of_bounds(state)
+    return 1 not in shape and max(critical, default=0) < math.prod(shape)
 
 
 def _entries(options: Options, result: Result, units: Units) -> tuple[str, Rows]:

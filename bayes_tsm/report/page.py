@@ -48,11 +48,11 @@ def write_report(
     shown as not confirmed, unless `verification` confirms every limit state. One that was solved for lower targets than
     the problem states is shown as below them.
 
-    verification: what `assess` returned for the result's design.
+    verification: what `assess` returned for the result's design. An estimate of another model confirms nothing.
     units: labels for variables, for limit states' responses and for "cost", by name.
     """
     report = Report(problem, result, standing_of(result, problem), Units.checked(problem, units))
-    report.write(path, check_of(result, verification) if verification else None)
+    report.write(path, check_of(result, verification, problem) if verification else None)
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,7 @@ class Report:
             section("What the design method reported", self._account()),
             f'<div class="whole">{section("Record", [record, _SIGNATURES])}</div>',
             *self._annexes,
+            section("Solver runs", [*self._solves_calls, *self._checks_calls(check)]),
         ]
         write_whole(markup.document("Design report", f"{line}: {judgement.title}", parts), path)
 
@@ -133,15 +134,21 @@ class Report:
             plots["Where each field matters"] = partial(plot_field_importance, self.problem, self.result)
         if self.result.training_sets:
             plots["The surrogate's leave-one-out fit"] = partial(plot_leave_one_out, self.result)
-        calls = runs.listed(self.calls or runs.from_result(self.problem, self.result), self.units)
         subject = (self.problem, self.result, self.units)
         lists = [paragraph(caption) + table(rows, small=True) for caption, rows in listings(*subject)]
         return [
             section("The problem as it was understood", [*map(table, problem_rows(*subject)), *lists]),
             section("Models", map(facts, model_facts(self.problem))),
             section("Figures", [_figure(title, plot) for title, plot in plots.items()]),
-            section("Solver runs", calls or [paragraph("The result does not hold this method's calls.")]),
         ]
+
+    @cached_property
+    def _solves_calls(self) -> list[str]:
+        calls = runs.listed(self.calls or runs.from_result(self.problem, self.result), self.units)
+        return calls or [paragraph("The result does not hold this method's calls.")]
+
+    def _checks_calls(self, check: Check | None) -> list[str]:
+        return runs.listed(runs.from_check(check.estimates), self.units) if check else []
 
 
 def _figure(title: str, plot: Callable[[], Figure]) -> str:

@@ -7,6 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bayes_tsm.estimators.assess import STUDY_PREFIX
+from bayes_tsm.estimators.estimate import Estimate, evidence_of
+from bayes_tsm.evaluation.call_log import MOST_LISTED, CallLog, CallTable, Column
 from bayes_tsm.evaluation.journal import Journal
 from bayes_tsm.evaluation.locked_file import LockedFile
 from bayes_tsm.evaluation.margins import ProblemMargins
@@ -19,15 +22,14 @@ from bayes_tsm.results.result import Result
 from bayes_tsm.variables.stated import StatedVariables
 
 _COLUMNS = 8  # of numbers; so many fit across a printed page
-_MOST_LINES = 400  # over all tables, some ten printed pages; the files hold the rest
-
-Column = tuple[str, str, Sequence[float | None]]  # a heading, the name that gives its unit, and the values
+_MOST_LINES = 2 * MOST_LISTED  # over the tables of a solve or a check; the files hold the rest
 
 
 @dataclass(frozen=True)
 class Runs:
     source: str
-    tables: Sequence[Sequence[Column]]  # one for each model
+    tables: Sequence[CallTable]  # one for each model
+    label: str = "call"  # the heading of the calls' numbers
 
 
 def from_result(problem: Problem, result: Result) -> Runs:
@@ -41,7 +43,7 @@ def from_result(problem: Problem, result: Result) -> Runs:
                 table.append((name, "cost", values))
             elif name not in hidden:
                 table.append((f"{'least ' * (name in groups)}margin of {name}", name, values))
-        tables.append(table)
+        tables.append(CallTable(len(table[0][2]), table))
     return Runs("The calls that the surrogate was trained on. A negative margin is a failure.", tables)
 
 
@@ -62,21 +64,23 @@ def _inputs(variables: StatedVariables, inputs: Mapping[str, Sequence[float]]) -
 
 
 def from_journal(problem: Problem, path: Path) -> Runs:
-    stated = compiled(problem)
-    margins = ProblemMargins(stated, targets={})  # as for a solve, so with the models of the cost and the constraints
+    """Just after a solve. A check's calls are left out, so that a resumed run lists the same."""
+    # As for a solve, so with the models of the cost and the constraints.
+    margins, tables = ProblemMargins(compiled(problem), targets={}), []
     with LockedFile(path) as file:
-        journal = Journal(file, margins.bound_models, "report")  # to a new study, every call is earlier
-    outputs = {name: output for name, (_, output) in stated.components.items()}
-    outputs |= {"cost" if label == COST else label: output for label, output in stated.simulated.items()}
-    tables = []
+        journal = Journal(file, margins.bound_models, "report")
     for model in margins.models:
-        bound, entries = model.bound, journal.earlier(model.bound)
-        given = bound.given.split(bound.given.stacked(entry.point for entry in entries))
-        returned = bound.returned.split(bound.returned.stacked(entry.responses for entry in entries))
-        users = {output.name or model.names[0]: n for n, output in outputs.items() if output.model is bound.model}
-        table = [c for name, values in given.items() for c in _columns(name, name.removesuffix(" (mean)"), values)]
-        tables.append(table + [c for name, values in returned.items() for c in _columns(name, users[name], values)])
-    return Runs("The calls in the journal when the solve ended, with their responses.", tables)
+        entries = journal.calls[model.bound].as_last_run()
+        log = CallLog(model.bound)
+        log.add_entries([entry for entry in entries if not (entry.line.study or "").startswith(STUDY_PREFIX)])
+        tables.append(log.table())
+    return Runs("The calls of the solve, and those of other solves in its journal, with their responses.", tables)
+
+
+def from_check(estimates: Mapping[str, Estimate]) -> Runs:
+    evidence = filter(None, map(evidence_of, estimates.values()))
+    tables = {id(table): table for own in evidence for table in own.calls}  # limit states share their models' calls
+    return Runs("The calls of the check, with their responses.", list(tables.values()), "check call")
 
 
 def _columns(title: str, name: str, values: Array) -> list[Column]:
@@ -87,16 +91,22 @@ def _columns(title: str, name: str, values: Array) -> list[Column]:
 
 
 def listed(runs: Runs, units: Units) -> list[str]:
-    blocks = [table[start : start + _COLUMNS] for table in runs.tables for start in range(0, len(table), _COLUMNS)]
+    blocks = [
+        (table.count, table.columns[start : start + _COLUMNS])
+        for table in runs.tables
+        for start in range(0, len(table.columns), _COLUMNS)
+        if table.count
+    ]
     if not blocks:
         return []
-    most, longest = max(_MOST_LINES // len(blocks), 1), max(len(block[0][2]) for block in blocks)
-    cut = f" Each table shows its last {most:,}." if longest > most else ""
+    most = min(max(_MOST_LINES // len(blocks), 1), MOST_LISTED)
+    cut = f" Each table shows its last {most:,}." if max(count for count, _ in blocks) > most else ""
     parts = [markup.paragraph(runs.source + cut)]
-    for block in blocks:
-        header = ["call", *(f"{title} [{units.of(name)}]" if units.of(name) else title for title, name, _ in block)]
-        rows = list(enumerate(zip(*(values for *_, values in block), strict=True), 1))[-most:]
-        parts.append(markup.table([header, *([str(number), *map(_number, row)] for number, row in rows)], small=True))
+    for count, block in blocks:
+        titles = (f"{title} [{units.of(name)}]" if units.of(name) else title for title, name, _ in block)
+        rows = list(zip(*(values for *_, values in block), strict=True))[-most:]
+        cells = ([str(number), *map(_number, row)] for number, row in enumerate(rows, count - len(rows) + 1))
+        parts.append(markup.table([[runs.label, *titles], *cells], small=True))
     return parts
 
 

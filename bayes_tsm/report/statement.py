@@ -10,6 +10,7 @@ from typing import Any
 from bayes_tsm.binding import bound_names
 from bayes_tsm.methods.design_problem import DesignProblem
 from bayes_tsm.methods.statement import formula_values, model_digests
+from bayes_tsm.models.digests import NAMED_FILE, SOLVER_FILE, combined
 from bayes_tsm.models.model import Model, Output
 from bayes_tsm.numerics import pf_of, tensor
 from bayes_tsm.problem.compiled import COST
@@ -19,7 +20,6 @@ from bayes_tsm.report.at_means import AtMeans
 from bayes_tsm.report.markup import Rows
 from bayes_tsm.report.targets import has_own_targets
 from bayes_tsm.report.units import Units
-from bayes_tsm.results.digests import NAMED_FILE, SOLVER_FILE, combined
 from bayes_tsm.results.result import Result
 
 _MOST_FILES = 20  # of a model; the rest enter its digest all the same

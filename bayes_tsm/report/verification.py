@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from bayes_tsm.emulation import emulator
 from bayes_tsm.errors import ProblemError, suggestion
 from bayes_tsm.estimators.estimate import Estimate
-from bayes_tsm.report.belonging import Standing
+from bayes_tsm.problem.problem import Problem
+from bayes_tsm.report.belonging import Standing, changes_since
 from bayes_tsm.report.targets import has_own_targets, lowered_targets, relied_on
 from bayes_tsm.results.result import Result
 from bayes_tsm.text import interval_text, some_of
@@ -48,8 +49,8 @@ class Judgement:
     reasons: tuple[str, ...]
 
 
-def check_of(result: Result, estimates: Mapping[str, Estimate]) -> Check:
-    """From what `assess` returned."""
+def check_of(result: Result, estimates: Mapping[str, Estimate], problem: Problem | None = None) -> Check:
+    """From what `assess` returned. Unless that is of the models of `problem`, or else of the result, it has no estimates."""
     if not isinstance(estimates, Mapping) or not all(isinstance(item, Estimate) for item in estimates.values()):
         raise ProblemError("verification must be what assess returns: an Estimate for each limit state, by name")
     for name, estimate in estimates.items():
@@ -59,7 +60,10 @@ def check_of(result: Result, estimates: Mapping[str, Estimate]) -> Check:
             raise ProblemError(f"verification: {name!r} comes from the result's own surrogates, which is no check")
         if estimate.design not in (None, result.design):
             raise ProblemError(f"verification: {name!r} was assessed at {estimate.design}, not at the result's design")
-    return Check("; ".join(dict.fromkeys(e.method or "not recorded" for e in estimates.values())), estimates)
+    method = "; ".join(dict.fromkeys(e.method or "not recorded" for e in estimates.values()))
+    if changes := changes_since(estimates, result, problem):
+        return Check(method, unfinished=f"was not made on this problem's models: {some_of(changes)}")
+    return Check(method, estimates)
 
 
 def verdict(estimate: Estimate, target: float) -> str:

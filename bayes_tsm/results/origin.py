@@ -10,7 +10,7 @@ from importlib import import_module
 
 import numpy as np
 
-from bayes_tsm.results.digests import Accepted
+from bayes_tsm.models.digests import Accepted
 from bayes_tsm.results.records import freeze
 
 _ROUNDING = 1e-9  # relative; more than two machines differ by, and less than anyone changes a number by

@@ -16,7 +16,7 @@ from bayes_tsm.checks import PathLike
 from bayes_tsm.errors import ProblemError, naming
 
 # The version that each kind of file is written in. So far a version has only added fields that have a default.
-VERSIONS = {"result": 3, "verification": 2, "models": 1, "estimates": 1, "references": 1}
+VERSIONS = {"result": 3, "verification": 2, "estimates": 1, "references": 1}
 Record = TypeVar("Record")
 
 
@@ -61,7 +61,8 @@ def read(kind: type[Record], path: PathLike, name: str) -> Record:
 
 def _encoded(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        return {field.name: _encoded(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        names = (field.name for field in dataclasses.fields(value))
+        return {name: _encoded(getattr(value, name)) for name in names if _is_stored(name)}
     if isinstance(value, Mapping):
         return {name: _encoded(item) for name, item in value.items()}
     if isinstance(value, tuple):
@@ -69,6 +70,10 @@ def _encoded(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)  # JSON has no such numbers
     return value
+
+
+def _is_stored(name: str) -> bool:
+    return not name.startswith("_")
 
 
 def _has_default(field: dataclasses.Field[Any]) -> bool:
@@ -80,7 +85,7 @@ def _decoded(kind: Any, value: Any, where: str, older: bool) -> Any:
     if origin is UnionType:
         return None if value is None and NoneType in arguments else _decoded(arguments[0], value, where, older)
     if dataclasses.is_dataclass(kind) and isinstance(value, dict):
-        hints = typing.get_type_hints(kind)
+        hints = {name: hint for name, hint in typing.get_type_hints(kind).items() if _is_stored(name)}
         optional = {field.name for field in dataclasses.fields(kind) if older and _has_default(field)}
         if missing := [name for name in hints if name not in value and name not in optional]:
             raise ProblemError(f"{where} lacks {missing[0]!r}")

@@ -163,7 +163,7 @@ def test_sigterm_during_a_check_leaves_an_error_and_a_report_that_confirms_nothi
 
 
 def test_a_fresh_solve_needs_no_proof_and_its_files_warnings_are_shown(rod, monkeypatch):
-    monkeypatch.setattr("bayes_tsm.results.digests._MOST_OBJECTS", 1)
+    monkeypatch.setattr("bayes_tsm.models.digests._MOST_OBJECTS", 1)
     Path("rod.py").write_text(ROD + "import warnings; warnings.warn('poor mixing', tsm.ReliabilityWarning)")
     with pytest.warns(tsm.ReliabilityWarning, match="poor mixing"):
         assert [rod("a")[0], rod("b", "result=a/result.json")[0]] == [0, NOT_CONVERGED]

@@ -30,6 +30,7 @@ Digests = Mapping[str, str]  # by the name of a function, a value or a file
 Accepted = Mapping[str, tuple[str, ...]]  # the digests that each may have; "" stands for its absence
 
 NAMED_FILE, SOLVER_FILE, UNREADABLE = "the file ", "the solver's file ", "what could not be read"
+SETTING = "its setting "  # begins the name of a digest that is of how a model is used, not of what it returns
 _WRITTEN = "the time of "  # a named file; it only shows whether a run wrote to it
 _DIGITS = 16  # hexadecimal; no two versions of a model will share them by chance
 _MOST_OBJECTS = 200_000  # about a second's work; a model that holds more is not vouched for

@@ -5,8 +5,8 @@ import sys
 import pytest
 
 import bayes_tsm as tsm
-from bayes_tsm.results import digests
-from bayes_tsm.results.digests import UNREADABLE, accepted, changed, digests_of
+from bayes_tsm.models import digests
+from bayes_tsm.models.digests import UNREADABLE, accepted, changed, digests_of
 
 MODEL = """
 import dataclasses, functools, logging, re, threading

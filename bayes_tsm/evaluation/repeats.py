@@ -1,0 +1,85 @@
+"""Which of a journal's calls to make again, so that a change of the model shows where it matters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayes_tsm.evaluation.margins import ModelMargins
+from bayes_tsm.evaluation.model_calls import Entry
+from bayes_tsm.numerics import TINY, Array
+from bayes_tsm.variables.variables import Variables
+
+_FEWEST, _MOST = 4, 6  # calls; between them it is the square root of the number of calls that they vouch for
+_MOST_STATES = 8  # limit states of one model that each get a call near their own failure
+_SPREAD_CALLS = 2  # at least so many lie far from those
+_ROUNDING = 1e-9  # of an input's range or value
+
+
+def allowed_calls(model: ModelMargins, variables: Variables, entries: Sequence[Entry], study: str) -> list[Entry]:
+    """The `study`'s own calls if it has good ones, since its result rests on them; or else all that it could use.
+
+    Today's model may run only within today's bounds and at the entries of today's lists.
+    """
+    x, has_constants = model.coordinates(np.array([entry.point for entry in entries]))
+    low, high = model.bounds.numpy()
+    inside = (x >= low - _ROUNDING * (high - low)) & (x <= high + _ROUNDING * (high - low))
+    is_design = np.array([name not in variables.random for name in model.space.names], dtype=bool)
+    is_listed = _at_entries(model, variables, x)
+    is_own = np.array([entry.line.study == study for entry in entries])
+    is_good = np.array([not entry.failed for entry in entries])
+    # An analysis may be of a design outside the bounds, and it would then make its own calls there in any case.
+    choices = (is_own & is_listed & inside[:, is_design].all(1), is_own, has_constants & is_listed & inside.all(1))
+    chosen = next((rows for rows in choices if (rows & is_good).any()), choices[-1])
+    return [entries[row] for row in np.flatnonzero(chosen).tolist()]
+
+
+def _at_entries(model: ModelMargins, variables: Variables, x: Array) -> NDArray[np.bool_]:
+    found, designs = np.ones(len(x), dtype=bool), list(variables.designs)
+    for options in variables.discrete.options:
+        names = [designs[column] for column in options.columns.tolist()]
+        read = [place for place, name in enumerate(names) if name in model.space.names and name not in variables.random]
+        entries = set(map(tuple, options.values[:, read].tolist()))
+        values = x[:, [model.space.names.index(names[place]) for place in read]]
+        found &= np.array([tuple(row) in entries for row in values.tolist()])
+    return found
+
+
+def telling_calls(entries: Sequence[Entry], margins: Sequence[Array], may_call: Callable[[Entry], bool]) -> list[Entry]:
+    """Out of good `entries` in their order, with the `margins` (n,) of each limit state.
+
+    They are the late call nearest to each failure, the last call, and some that lie far from these and each other.
+    """
+    if not entries:
+        return []
+    points = np.array([entry.point for entry in entries])
+    points = (points - points.min(0)) / (np.ptp(points, axis=0) + TINY)
+    sizes = np.abs(np.stack(margins, -1))
+    nearness = sizes / (np.median(sizes, axis=0) + TINY)
+    count = max(min(max(math.isqrt(len(entries)), _FEWEST), _MOST), min(len(margins), _MOST_STATES) + 1 + _SPREAD_CALLS)
+    chosen: list[Entry] = []
+    distances = np.full(len(entries), np.inf)  # from the nearest call that has been chosen
+    for order in _orders(nearness, distances):
+        row = next((row for row in order if distances[row] > 0 and may_call(entries[row])), None)
+        if row is not None:
+            chosen.append(entries[row])
+            np.minimum(distances, np.linalg.norm(points - points[row], axis=1), out=distances)
+        if (count := count - 1) == 0:
+            break
+    return chosen
+
+
+def _orders(nearness: Array, distances: Array) -> Iterator[NDArray[np.intp]]:
+    """The rows by preference, for one choice after another. `distances` change in between."""
+    rows = np.arange(len(nearness))
+    is_early = rows < len(rows) // 2  # a run ends near its design, so its late calls decide
+    for column in np.argsort(nearness[~is_early].min(0), kind="stable")[:_MOST_STATES]:
+        yield np.lexsort((nearness[:, column], is_early))
+    yield rows[::-1]
+    is_far = nearness.min(1) > np.median(nearness.min(1))
+    while True:
+        yield np.lexsort((-distances, is_far))
+        yield np.argsort(-distances, kind="stable")

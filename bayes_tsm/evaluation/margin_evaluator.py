@@ -11,6 +11,7 @@ from torch import Tensor
 from bayes_tsm.evaluation.dataset import Dataset
 from bayes_tsm.evaluation.earlier import EarlierRuns, TableRuns
 from bayes_tsm.evaluation.evaluator import Evaluator
+from bayes_tsm.evaluation.flags import FlagCheck
 from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins
 from bayes_tsm.numerics import Array
 
@@ -45,6 +46,7 @@ class MarginEvaluator:
         self._earlier = EarlierRuns(evaluator.journal, table)
         self._remembered: dict[tuple[ModelMargins, bytes], Tensor] = {}
         self._typical: dict[ModelMargins, Tensor] = {}
+        self._flags = FlagCheck(margins)
 
     @property
     def counts(self) -> CallCounts:
@@ -73,6 +75,8 @@ class MarginEvaluator:
 
     def _responses(self, requests: Mapping[ModelMargins, Tensor]) -> dict[ModelMargins, Array]:
         responses = self._evaluator.evaluate({model.bound: model.points(x) for model, x in requests.items()})
+        for model, x in requests.items():
+            self._flags.see(model, x, responses[model.bound])
         return {model: responses[model.bound] for model in requests}
 
     def at_start(self) -> Observation:

@@ -144,6 +144,7 @@ class ProblemMargins:
         space_of: Callable[[Collection[str]], Space] | None = None,
         targets: Mapping[str, float] | None = None,
     ) -> None:
+        self.problem = problem
         self.variables = problem.variables if variables is None else variables
         self._space = space_of or self.variables.space
         self.stated_targets = problem.targets

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from bayes_tsm.evaluation.dataset import Dataset
 from bayes_tsm.evaluation.earlier import MAX_EARLIER
 from bayes_tsm.evaluation.margin_evaluator import Observation
 from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins
+from bayes_tsm.learning.allowed_inputs import AllowedInputs
 from bayes_tsm.learning.arrays import Focus, Groups, grouped
 from bayes_tsm.learning.audit import FULL_CALLS
 from bayes_tsm.learning.crashes import crash_region
@@ -28,6 +29,7 @@ from bayes_tsm.learning.settings import LearningSettings
 from bayes_tsm.learning.state import Check, LearnerState
 from bayes_tsm.learning.vetting import repeats, sources, vetted
 from bayes_tsm.numerics import MANY_INPUTS, child_seed
+from bayes_tsm.problem.allowed import AllowedDesigns
 from bayes_tsm.surrogates.adapters import Believing, Tabulated
 from bayes_tsm.surrogates.averaged import AveragedKriging
 from bayes_tsm.surrogates.base import Surrogate
@@ -63,7 +65,19 @@ class Learner:
     first_radius: float
     solves: float = 1.0  # that the default budget is to pay for
 
+    @cached_property
+    def _allowed(self) -> AllowedDesigns:
+        return AllowedDesigns(self.margins.problem)
+
+    @property
+    def _is_designing(self) -> bool:
+        return bool(self.margins.variables.designs)
+
+    def _allowed_inputs(self, model: ModelMargins) -> AllowedInputs:
+        return AllowedInputs(self._allowed, model, scattered=self._is_designing)
+
     def init(self, known: Observation) -> LearnerState:
+        unvetted = {m: sources(data, known.tabled[m], self._allowed_inputs(m)) for m, data in known.earlier.items()}
         return LearnerState(
             margins=self.margins,
             seed=self.seed,
@@ -71,7 +85,7 @@ class Learner:
             counts=known.counts,
             datasets=known.earlier,
             first_sizes={model: self._first_size(model, data.x) for model, data in known.earlier.items()},
-            unvetted={m: found for m, data in known.earlier.items() if (found := sources(data, known.tabled[m]))},
+            unvetted={model: found for model, found in unvetted.items() if found},
             focuses=(Focus(self.margins.variables.from_unit(self.margins.variables.start), candidate=False),),
         )
 
@@ -104,7 +118,7 @@ class Learner:
             points, left = {}, state.calls_left
             for model, found in state.unvetted.items():
                 seed = child_seed(self.seed, "repeats", len(state.datasets[model]))
-                points[model] = repeats(model, state.datasets[model], found, seed)[:left]
+                points[model] = repeats(model, found, seed)[:left]
                 left -= len(points[model])
             return Batch(points)
         lacking = {m: size - int((~state.datasets[m].failed).sum()) for m, size in state.first_sizes.items()}
@@ -119,7 +133,11 @@ class Learner:
             radius = max(self.margins.highest_target(model), self.first_radius)
             if model.space.dimension > MANY_INPUTS:
                 radius = min(radius, _TYPICAL_RADIUS)
-            points[model] = model.space.scattered_inputs(counts[model], radius, seed)
+            if self._is_designing:
+                replaced = partial(self._allowed.replaced, columns=model.space.design_columns, seed=seed)
+                points[model] = model.space.scattered_inputs_among(replaced, counts[model], radius, seed)
+            else:
+                points[model] = model.space.scattered_inputs(counts[model], radius, seed)
         return Batch(points)
 
     def propose(self, state: LearnerState, queries: Sequence[Query], at_least: int) -> Batch:
@@ -172,7 +190,10 @@ class Learner:
             if not part.model.space.dimension:  # all are the design itself
                 candidates = nudged(part.model, candidates, seed)
         if part.texture == "boundary" and may_add:
-            candidates = torch.cat([candidates, towards_boundary(part.response, candidates, part.model.room)])
+            nearer = towards_boundary(part.response, candidates, part.model.room)
+            if self._allowed:
+                nearer = nearer[self._allowed_inputs(part.model).holds(nearer)]
+            candidates = torch.cat([candidates, nearer])
         if part.model.bound.model.noise != "random":
             candidates = candidates[~(candidates[:, None] == known).all(-1).any(-1)]
         if len(candidates) <= 1:

@@ -15,6 +15,7 @@ from bayes_tsm.methods.analysis import Analysis
 from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.goal import floors
 from bayes_tsm.methods.history import History
+from bayes_tsm.methods.narrowing import unresolved_message
 from bayes_tsm.methods.statement import origin_of, unit_of
 from bayes_tsm.numerics import tensor
 from bayes_tsm.problem.problem import compiled
@@ -23,7 +24,7 @@ from bayes_tsm.results.result import Result, TrainingSet
 from bayes_tsm.variables.field import RandomField
 
 BINDING = 0.06  # in beta; how near its target a limit state must be to hold the design
-_MISSED = 0.01  # in beta; a smaller miss is within the sampling error, and is not named as a cause
+MISSED = 0.01  # in beta; a smaller miss is within the sampling error, and is not named as a cause
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,16 @@ def result_of(
 ) -> Result:
     problem, unit, analysis = context.design_problem, conclusion.design, conclusion.analysis
     near, short = (analysis.excess - conclusion.aim).abs() <= BINDING + conclusion.aim, analysis.excess < -BINDING
-    own = problem.prices(unit, analysis.gradients, near)[0]
+    if problem.allowed.exist:
+        own = problem.prices(unit, analysis.gradients, near)[0]
+    else:
+        own = analysis.excess.new_zeros(len(near))
     own = own if analysis.step_prices is None else own.where(own > 0, analysis.step_prices)
     prices, stated = context.by_name(own.masked_fill(short, math.inf)), compiled(context.problem)
     betas = {name: index.beta for name, index in analysis.indices.items()}
     cost = problem.cost(unit) if conclusion.cost is None else conclusion.cost
-    conclusion = _with_goal(context, conclusion, cost, betas)
+    if problem.allowed.exist:
+        conclusion = _with_goal(context, _with_resolution(context, conclusion), cost, betas)
     return Result(
         design=problem.named(unit),
         cost=cost,
@@ -89,6 +94,18 @@ def front_of(context: SolveContext, results: Mapping[float, Result], counts: Cal
     return tuple(replace(result, calls=counts.calls, failed_calls=counts.failed) for result in ordered)
 
 
+def _with_resolution(context: SolveContext, conclusion: Conclusion) -> Conclusion:
+    """Nothing is known of the optimum, or of its absence, where the range is too wide to resolve the design."""
+    analysis = conclusion.analysis
+    if conclusion.status == "stopped":
+        return conclusion
+    if not (message := unresolved_message(context, conclusion.design, analysis.excess, analysis.gradients)):
+        return conclusion
+    if conclusion.status in ("stalled", "budget"):
+        return replace(conclusion, message=f"{conclusion.message} {message}")
+    return replace(conclusion, status="stalled", message=f"{message} Read each beta.")
+
+
 def _with_goal(context: SolveContext, conclusion: Conclusion, cost: float, betas: Mapping[str, float]) -> Conclusion:
     if (risk := context.goal.expected_failure_cost(betas)) is not None:
         note = f"Failures are expected to cost {risk:.4g}, which makes {cost + risk:.6g} in all."
@@ -97,6 +114,8 @@ def _with_goal(context: SolveContext, conclusion: Conclusion, cost: float, betas
         return conclusion
     if cost > limit:
         message = f"No design within max_cost {limit:g} was found; with a target of 0, the cheapest costs {cost:.6g}."
+        if conclusion.status in ("stalled", "budget"):
+            return replace(conclusion, message=f"{conclusion.message} It costs more than max_cost {limit:g}.")
         return replace(conclusion, status="infeasible", message=f"{message} The design shown is not safe.")
     shift = context.events[0].target - compiled(context.problem).targets[context.events[0].name]
     note = f"max_cost {limit:g} allows targets {abs(shift):.2f} {'below' if shift < 0 else 'above'} the stated ones"
@@ -112,7 +131,7 @@ def unreachable(
     causes += [
         f"the best beta within reach for {event.name!r} is {beta:.2f}, against a target of {event.target:.2f}"
         for event in context.events
-        if not (beta := analysis.indices[event.name].beta) >= event.target - _MISSED
+        if not (beta := analysis.indices[event.name].beta) >= event.target - MISSED
     ]
     advice = "Widen the bounds, reduce the scatter or lower the target."
     if aimless:
@@ -122,6 +141,25 @@ def unreachable(
         f"The design shown comes closest and is not safe. {advice} {note}"
     )
     return Conclusion(unit, analysis, "stalled" if aimless else "infeasible", message.strip())
+
+
+def none_allowed(context: SolveContext) -> Conclusion:
+    """Where no design meets the cheap constraints, no model may be called."""
+    allowed = context.design_problem.allowed
+    unit = allowed.least_broken()
+    causes = "; ".join(f"constraint {label.partition(' ')[2]} cannot be met" for label in allowed.broken(unit))
+    message = (
+        f"No design within the bounds was found to meet the constraints: {causes or 'they conflict'}. No model was "
+        "called, so the design shown has no beta and is not safe. Widen the bounds or relax the constraints."
+    )
+    return Conclusion(unit, _without_gradients(context, "simulation", {}), "infeasible", message)
+
+
+def _without_gradients(context: SolveContext, basis: str, betas: Mapping[str, float]) -> Analysis:
+    indices = {event.name: Index(betas.get(event.name, math.nan), None) for event in context.events}
+    excess = tensor([index.beta for index in indices.values()]) - context.targets
+    gradients = excess.new_zeros(len(excess), context.design_problem.dimension)
+    return Analysis(basis, indices, excess, gradients, {name: {} for name in indices})
 
 
 def stopped(unit: Tensor, analysis: Analysis, by: str = "callback") -> Conclusion:
@@ -135,11 +173,7 @@ def stopped_on_true_model(context: SolveContext, history: History, basis: str) -
     safe = [s for s in history if all(s.beta.get(name, -math.inf) > t - BINDING for name, t in targets.items())]
     allowed = [s for s in safe if not context.design_problem.broken_constraints(unit_of(context.problem, s.design))]
     step = min(allowed, key=lambda step: step.cost, default=history[-1])
-    indices = {name: Index(step.beta.get(name, math.nan), None) for name in targets}
-    excess = tensor([index.beta for index in indices.values()]) - context.targets
-    gradients = excess.new_zeros(len(excess), context.design_problem.dimension)
-    analysis = Analysis(basis, indices, excess, gradients, {name: {} for name in targets})
-    return stopped(unit_of(context.problem, step.design), analysis)
+    return stopped(unit_of(context.problem, step.design), _without_gradients(context, basis, step.beta))
 
 
 def aimless(context: SolveContext, flat: Tensor, excess: Tensor) -> list[str]:

@@ -9,12 +9,14 @@ from functools import partial
 from torch import Tensor
 
 from bayes_tsm.errors import ProblemError
+from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins
 from bayes_tsm.methods.design_problem import DesignProblem
 from bayes_tsm.methods.goal import Goal
 from bayes_tsm.methods.statement import model_digests
 from bayes_tsm.numerics import HIGHEST_TARGET, child_seed, tensor
 from bayes_tsm.problem.problem import Problem, compiled
+from bayes_tsm.reliability.margin_functions import TrueMarginFunctions
 from bayes_tsm.reliability.proposal import BaseSamples
 from bayes_tsm.results.result import Iteration
 
@@ -51,7 +53,16 @@ class SolveContext:
         other.events = other.margins.events
         return other
 
-    def reading(self, simulated: Callable[[ModelMargins, str, Tensor], Tensor]) -> SolveContext:
+    def within(self, lower: Tensor, upper: Tensor, start: Tensor) -> SolveContext:
+        """With these physical bounds as its unit box, and this start. The models and their surrogates stay the same."""
+        other, variables = copy.copy(self), self.design_problem.variables.within(lower, upper, start)
+        other.margins, other.design_problem = copy.copy(self.margins), self.design_problem.within(variables)
+        other.margins.variables = variables
+        return other
+
+    def reading(
+        self, simulated: Callable[[ModelMargins, str, Tensor], Tensor], calls_model: bool = True
+    ) -> SolveContext:
         """`simulated` gives a model's cost or constraint of that name at its inputs (b, d), with its error: (b, 2)."""
         if not self.design_problem.simulated:
             return self
@@ -62,7 +73,7 @@ class SolveContext:
 
         other = copy.copy(self)
         other.design_problem = self.design_problem.reading(
-            {n: partial(at_means, n) for n in self.design_problem.simulated}
+            {n: partial(at_means, n) for n in self.design_problem.simulated}, calls_model
         )
         return other
 
@@ -78,6 +89,10 @@ class SolveContext:
         other.margins, other.targets = self.margins.among(rows), self.targets[rows]
         other.events, other.design_problem = other.margins.events, self.design_problem.holding(unit, is_free)
         return other
+
+    def true_functions(self, evaluator: MarginEvaluator) -> TrueMarginFunctions:
+        """The margins on the true models, in this context's unit box and at its allowed designs."""
+        return TrueMarginFunctions(evaluator, self.design_problem.allowed).aiming_at(self.margins)
 
     def seed(self, *purpose: object) -> int:
         return child_seed(self.root_seed, *purpose)

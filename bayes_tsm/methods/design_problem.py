@@ -13,26 +13,27 @@ from torch import Tensor
 
 from bayes_tsm.binding import bound_names
 from bayes_tsm.errors import ModelError, ProblemError
-from bayes_tsm.numerics import DTYPE, TINY, normal_cdf, sobol, tensor
+from bayes_tsm.numerics import DTYPE, TINY, normal_cdf, tensor
 from bayes_tsm.optim.blocks import independent_blocks
 from bayes_tsm.optim.differences import FORMULA_STEP, MODEL_STEP, differenced
 from bayes_tsm.optim.entries import with_entries_held
 from bayes_tsm.optim.minimize import FEASIBLE_DISTANCE, Solutions, minimize_over
-from bayes_tsm.optim.sqp import Closure
+from bayes_tsm.optim.sqp import Closure, Projection
+from bayes_tsm.problem.allowed import ROUNDING, AllowedDesigns
 from bayes_tsm.problem.compiled import COST
-from bayes_tsm.problem.formula import Formula
+from bayes_tsm.problem.formula import TRIAL_DESIGNS, Formula
+from bayes_tsm.problem.margin_check import check_margin
 from bayes_tsm.problem.problem import Problem, compiled
+from bayes_tsm.variables.variables import Variables
 
 _TOUCHING = 1e-4  # in the unit box; a bound or constraint this near may hold the design
-_TRIAL_DESIGNS = 5  # that show how a user's formula wants to be called
 _RANGE_DESIGNS = 64  # that give the range of the cost, which serves only as a scale
-_CHECKED_DESIGNS = 128  # scattered ones, and as many near corners, at which a constraint must look like a margin
-_NEAR_CORNER = 0.02  # in the unit box; on a bound itself, an honest margin is often exactly zero
 _SIMULATED_DESIGNS = 8  # likewise, where each may be a call
 _CAUTION = 2.0  # standard errors
-_ROUNDING = 1e-12  # of a constraint's size; an entry cannot move to make up for it
 _STEEPEST = 100  # sizes of a constraint over the unit box; a longer gradient comes only from a singularity
 _LEAST_COST = 0.01  # of that range; stands in for a cost near zero
+_NEARBY = 3  # times a variable's size, to each side; the part of a generous range that is of the design's own order
+_NEAR_ZERO = 1e-3  # of its range; a design with no larger variable has no size to go by
 _LEAST_PRICE = 1e-6  # of the cost's gradient; less is rounding and sampling noise
 
 
@@ -49,15 +50,15 @@ class DesignProblem:
 
     def __init__(self, problem: Problem) -> None:
         stated = compiled(problem)
-        variables = self._variables = stated.variables
+        variables = self.variables = stated.variables
         if not variables.designs:
             raise ProblemError("nothing is designed: make a variable or a mean a Design, or use assess")
         if problem.cost is None:
             raise ProblemError("solve needs a cost to minimize")
-        self.dimension, self.discrete, self.physical = len(variables.designs), variables.discrete, variables.from_unit
+        self.dimension, self.discrete, self.allowed = len(variables.designs), variables.discrete, AllowedDesigns(stated)
         self._first_equality = 1 + len(problem.constraints or ())
         self.constraint_names = (*(problem.constraints or ()), *2 * tuple(problem.equalities or ()))
-        probes = self.physical(self.starts(_TRIAL_DESIGNS, 0))
+        probes = self.physical(self.starts(TRIAL_DESIGNS, 0))
         self._formulas: dict[str, Formula] = {}
         self._columns: dict[str, Tensor] = {}
         self.simulated: Mapping[str, Simulated] = dict.fromkeys(stated.simulated, _unknown)
@@ -69,17 +70,28 @@ class DesignProblem:
                 self._formulas[label] = Formula(function, space, label, probes)
             self._columns[label] = torch.tensor(self.discrete.with_companions(space.design_columns or [0]))
         for label, formula in self._formulas.items():
-            # Between entries an honest margin is often exactly zero, so it is judged on the whole range or not at all.
-            if label != COST and not self.discrete.listed[self._columns[label]].any():
-                formula.check_margin(self.physical(_checked_designs(self.dimension)))
-        values = self.formulas(self.starts(_RANGE_DESIGNS, 0))
-        self.cost_range = (float(values[:, 0].min()), float(values[:, 0].max()))
-        sizes = values.abs().amax(0)
-        self._rounding = _ROUNDING * sizes.nan_to_num(0.0) * bool(self.discrete)
-        self._sizes = torch.cat([sizes[1:], sizes[self._first_equality :]])  # by constraint; NaN if it is simulated
+            if label != COST:
+                check_margin(formula, variables, self._columns[label], is_equality=label.startswith("equality"))
+        self._calls_model = False  # for what is simulated
+        self._measure_formulas()
         self.blocks = torch.zeros(self.dimension, dtype=torch.long)
         self._free: Tensor | None = None  # the columns that an optimization may move, unless all
         self._held = torch.zeros(self.dimension, dtype=DTYPE)  # what a formula gets for a column that it is not given
+
+    def _measure_formulas(self) -> None:
+        values = self.formulas(self.starts(_RANGE_DESIGNS, 0))
+        self.cost_range = (float(values[:, 0].min()), float(values[:, 0].max()))
+        sizes = values.abs().amax(0)
+        self._rounding = ROUNDING * sizes.nan_to_num(0.0) * bool(self.discrete)  # an entry cannot make up for it
+        self._sizes = torch.cat([sizes[1:], sizes[self._first_equality :]])  # by constraint; NaN if it is simulated
+
+    def within(self, variables: Variables) -> DesignProblem:
+        """In the unit box of the same variables with other bounds."""
+        other = copy.copy(self)
+        other.variables, other.allowed = variables, self.allowed.within(variables)
+        other.simulated = dict.fromkeys(self.simulated, _unknown)
+        other._measure_formulas()
+        return other.reading(self.simulated, self._calls_model)
 
     def split(self, coupled: Iterable[Sequence[int]]) -> DesignProblem:
         """With its independent `blocks`, where each list of `coupled` has design variables that a margin joins."""
@@ -105,29 +117,49 @@ class DesignProblem:
             return unit.new_zeros(len(unit))
         return self._formulas[COST](self.physical(unit), strict=False)
 
-    def reading(self, simulated: Mapping[str, Simulated]) -> DesignProblem:
+    def reading(self, simulated: Mapping[str, Simulated], calls_model: bool = False) -> DesignProblem:
+        """If `simulated` calls the true model, the nearest allowed designs stand in for those that are not."""
+        if calls_model and not self.allowed.exist:
+            return self
         other = copy.copy(self)
-        other.simulated = simulated
+        other.simulated, other._calls_model = simulated, calls_model
         if COST in simulated:
-            costs = simulated[COST](self.physical(self.starts(_SIMULATED_DESIGNS, 0)))[:, 0]
+            starts = self.allowed_starts(_SIMULATED_DESIGNS, 0) if calls_model else self.starts(_SIMULATED_DESIGNS, 0)
+            costs = other.costs(starts)[0]
             if not len(costs := costs[costs.isfinite()]):
                 raise ModelError(f"the model of the cost failed at all of {_SIMULATED_DESIGNS} designs")
             other.cost_range = (float(costs.min()), float(costs.max()))
         return other
 
     def starts(self, count: int, seed: int) -> Tensor:
-        """The user's start, then Sobol points."""
-        return torch.cat([self._variables.start[None], self.scattered(count - 1, seed)])
+        return self.variables.starts(count, seed)
+
+    def allowed_starts(self, count: int, seed: int) -> Tensor:
+        """The allowed design nearest to the user's start, then scattered ones."""
+        first, others = self.starts(count, seed).tensor_split([1])
+        return torch.cat(
+            [self.allowed.nearest(first), self.allowed.replaced(others, list(range(self.dimension)), seed)]
+        )
 
     def scattered(self, count: int, seed: int) -> Tensor:
-        return self.discrete.spread(sobol(count, self.dimension, seed))
+        return self.variables.scattered(count, seed)
+
+    def physical(self, unit: Tensor) -> Tensor:
+        return self.variables.from_unit(unit)
 
     def named(self, unit: Tensor) -> dict[str, float]:
-        return dict(zip(self._variables.designs, self.physical(unit).tolist(), strict=True))
+        return dict(zip(self.variables.designs, self.physical(unit).tolist(), strict=True))
+
+    def unit_of(self, design: Mapping[str, float]) -> Tensor:
+        return self.variables.to_unit(tensor([design[name] for name in self.variables.designs]))
+
+    def _simulated(self, label: str, unit: Tensor) -> Tensor:
+        return self.simulated[label](self.physical(self.allowed.nearest(unit) if self._calls_model else unit))
 
     def _value(self, label: str, unit: Tensor) -> Tensor:
-        design = self.physical(unit)
-        return self.simulated[label](design)[:, 0] if label in self.simulated else self._formulas[label](design)
+        if label in self.simulated:
+            return self._simulated(label, unit)[:, 0]
+        return self._formulas[label](self.physical(unit))
 
     def formulas(self, unit: Tensor) -> Tensor:
         """The cost, the constraints, then the size of each equality's miss: (b, dimension) -> (b, formulas)."""
@@ -141,13 +173,31 @@ class DesignProblem:
     def costs(self, unit: Tensor) -> tuple[Tensor, Tensor]:
         """(b, dimension) -> the costs (b,) and their standard errors."""
         if COST in self.simulated:
-            return self.simulated[COST](self.physical(unit)).unbind(-1)  # type: ignore[return-value]
+            return self._simulated(COST, unit).unbind(-1)  # type: ignore[return-value]
         return self._value(COST, unit), unit.new_zeros(len(unit))
 
     def cost_scale(self, unit: Tensor) -> float:
-        """What a relative change in cost refers to. Near a cost of zero, a share of its range stands in."""
-        lowest, highest = self.cost_range
-        return max(abs(self.cost(unit)), _LEAST_COST * (highest - lowest))
+        """What a relative change in cost refers to. Near a cost of zero, a share of its range stands in.
+
+        That is its range over designs of about this one's size, since generous bounds would make any cost negligible.
+        """
+        (lowest, highest), cost = self.cost_range, abs(self.cost(unit))
+        if not (least := _LEAST_COST * (highest - lowest)) > cost:
+            return cost
+        sizes = self.physical(unit).abs() / (self.variables.upper - self.variables.lower)
+        if sizes.max() < _NEAR_ZERO and cost <= _NEAR_ZERO * least:
+            return least
+        lower, upper = (unit - _NEARBY * sizes).clamp(min=0), (unit + _NEARBY * sizes).clamp(max=1)
+        nearby = torch.lerp(
+            lower, upper, self.starts(_SIMULATED_DESIGNS if COST in self.simulated else _RANGE_DESIGNS, 0)
+        )
+        if COST in self.simulated:
+            costs = self.costs(nearby)[0]
+        else:
+            costs = self._formulas[COST](self.physical(nearby), strict=False)
+        if not len(costs := costs[costs.isfinite()]):
+            return least
+        return max(cost, min(least, _LEAST_COST * float(costs.max() - costs.min())))
 
     def _differentiable(self, unit: Tensor, optimism: Tensor | None = None) -> list[Tensor]:
         """The cost and the constraints, (b,) each. Differences span only the design variables that each one reads.
@@ -167,9 +217,11 @@ class DesignProblem:
                 values.append(unit.new_zeros(len(unit)))
                 continue
             is_simulated = label in self.simulated
-            found = differenced(
-                partial(of_columns, label), unit[:, columns], MODEL_STEP if is_simulated else FORMULA_STEP
-            )
+            if is_simulated and self._calls_model and self.allowed:
+                found = self.allowed.differenced(partial(self._simulated, label), unit, MODEL_STEP)
+            else:
+                step = MODEL_STEP if is_simulated else FORMULA_STEP
+                found = differenced(partial(of_columns, label), unit[:, columns], step)
             values.append(found[:, 0])
             if is_simulated:
                 values[-1] = values[-1] + found[:, 1] * (
@@ -195,7 +247,21 @@ class DesignProblem:
 
     def minimize(self, margins: Closure, starts: Tensor, *bounds: Tensor, **settings: Any) -> Solutions:
         """Least cost with `margins` >= 0, from each start, whose entries stay."""
-        closure = self.closure(margins)
+        return self.minimize_closure(self.closure(margins), starts, *bounds, **settings)
+
+    def minimize_closure(self, closure: Closure, starts: Tensor, *bounds: Tensor, **settings: Any) -> Solutions:
+        """It is evaluated only at allowed designs. A start that is not allowed gives way to the nearest that is."""
+        starts = self.allowed.nearest(self.discrete.snapped(starts))
+        return self._minimized(closure, starts, *bounds, projection=self.projection, **settings)
+
+    @property
+    def projection(self) -> Projection | None:
+        """For an optimizer, onto the cheap constraints."""
+        if not self.allowed:
+            return None
+        return lambda points, rows, lower, upper: self.allowed.projected(points, lower, upper)
+
+    def _minimized(self, closure: Closure, starts: Tensor, *bounds: Tensor, **settings: Any) -> Solutions:
         if self._free is not None:
             return minimize_over(closure, self._free, starts, *bounds, blocks=self.blocks[self._free], **settings)
         blocks = None if self.discrete else self.blocks
@@ -207,6 +273,9 @@ class DesignProblem:
             outputs = self._differentiable(point := unit[None].clone().requires_grad_())
             own = torch.cat([torch.autograd.grad(output, point, retain_graph=True)[0] for output in outputs])
         return torch.cat(outputs).detach(), own * ~self.discrete.listed
+
+    def cost_gradient(self, unit: Tensor) -> Tensor:
+        return self._linearized(unit)[1][0]
 
     def in_doubt(self, unit: Tensor, negligible: float) -> list[str]:
         """Of what is simulated, that whose error at this design may be worth a `negligible` cost."""
@@ -249,7 +318,8 @@ class DesignProblem:
             values = torch.stack(self._differentiable(unit)[1:], -1)
         holds, is_far = values >= 0, (values < -_STEEPEST * tolerance * self._sizes).any(-1) & (not each)
         if len(doubted := (~holds.all(-1) & ~is_far).nonzero()[:, 0]):  # only those need a gradient, for their distance
-            holds[doubted] = self.minimize(lambda x, rows: [], unit[doubted], iterations=0).distance >= -tolerance
+            found = self._minimized(self.closure(lambda x, rows: []), unit[doubted], iterations=0)
+            holds[doubted] = found.distance >= -tolerance
         return holds
 
     def allows(self, unit: Tensor, tolerance: float = FEASIBLE_DISTANCE) -> Tensor:
@@ -273,8 +343,3 @@ class DesignProblem:
 
 def _unknown(designs: Tensor) -> Tensor:
     return designs.new_full((len(designs), 2), torch.nan)
-
-
-def _checked_designs(dimension: int) -> Tensor:
-    scattered = sobol(_CHECKED_DESIGNS, dimension, 0)
-    return torch.cat([scattered, torch.lerp(scattered.round(), scattered, _NEAR_CORNER)])

@@ -15,11 +15,13 @@ from bayes_tsm.methods.conclude import Conclusion, aimless, result_of, unreachab
 from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.history import Recorder
 from bayes_tsm.methods.method import Method
+from bayes_tsm.methods.most_reliable import after_search, most_reliable, sampled, suggests_infeasibility
+from bayes_tsm.methods.stages import in_stages
 from bayes_tsm.methods.thresholds.entries import cheapest_entries
 from bayes_tsm.methods.thresholds.moving_targets import pursued
 from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
 from bayes_tsm.methods.thresholds.shifted import ShiftedProblem, Trial
-from bayes_tsm.methods.thresholds.sloped import SlopedProblem, TangentProblem, descend
+from bayes_tsm.methods.thresholds.sloped import ModeProblem, SlopedProblem, TangentProblem, descend
 from bayes_tsm.optim.entries import is_enumerated
 from bayes_tsm.reliability.margin_functions import TrueMarginFunctions
 from bayes_tsm.reliability.margin_sample import ADAPTATION_POINTS
@@ -35,8 +37,8 @@ class DoubleLoop(Method):
     """Importance sampling of each target quantile on the true model, inside a trust-region optimizer.
 
     It needs no surrogate and makes no first-order assumption, at the price of millions of calls: the right choice
-    for a cheap, vectorized model. Where the margin at the means is too rough to follow, it steps on the quantiles'
-    tangent planes.
+    for a cheap, vectorized model. Where the margin at the means is too rough to follow, it follows each entry of an
+    array by itself, or steps on the quantiles' tangent planes.
 
     samples: for each limit state at each design; the error in beta is about 0.6 / sqrt(samples).
     starts: of the search for local optima, the best few of which are followed.
@@ -53,7 +55,7 @@ class DoubleLoop(Method):
 
     def _solve(self, context: SolveContext, evaluator: MarginEvaluator) -> Result:
         recorder = Recorder(context, evaluator)
-        conclusion = self._optimize(recorder, TrueMarginFunctions(evaluator).aiming_at(context.margins))
+        conclusion = in_stages(recorder, lambda: self._optimize(recorder, recorder.context.true_functions(evaluator)))
         return result_of(recorder.context, conclusion, evaluator.counts, recorder.history)
 
     def _optimize(self, recorder: Recorder, functions: TrueMarginFunctions) -> Conclusion:
@@ -61,7 +63,10 @@ class DoubleLoop(Method):
 
         def local(roughness: float, estimator: QuantileEstimator, start: Tensor) -> Trial:
             trial = _local_optimum(SlopedProblem, estimator, start, roughness)
-            if not trial.is_settled(aim, 5 * roughness * _TOLERANCE) and not trial.flat.any():
+            tolerance = 5 * roughness * _TOLERANCE
+            if not trial.is_settled(aim, tolerance) and _has_continuous_array(estimator):
+                trial = _local_optimum(ModeProblem, estimator, start, roughness)
+            if not trial.is_settled(aim, tolerance) and not trial.flat.any():
                 trial = _local_optimum(TangentProblem, estimator, trial.design, roughness)
             return trial
 
@@ -80,12 +85,28 @@ class DoubleLoop(Method):
         if rough.context.goal.moves_targets:  # another basin may be the best under the targets that the goal calls for
             start = best_basin(rough := pursued(partial(optimum, _ROUGH), rough, start, aim, _ROUGH * negligible)[0])
         precise = QuantileEstimator(rough.context, rough.functions, self.samples, rough.proposals)
-        precise, best = pursued(partial(optimum, 1), precise, start, aim, negligible)
-        context = recorder.context = precise.context
-        analysis = analyse(precise, best.design, self.samples)
+
+        def finished(estimator: QuantileEstimator, start: Tensor) -> tuple[QuantileEstimator, Conclusion]:
+            estimator, best = pursued(partial(optimum, 1), estimator, start, aim, negligible)
+            recorder.context = estimator.context
+            return estimator, self._conclude(estimator, best)
+
+        precise, conclusion = finished(precise, start)
+        if not suggests_infeasibility(context := precise.context, conclusion):
+            return conclusion
+        found = most_reliable(context, sampled(precise), conclusion.design)
+        if found.is_feasible:
+            resumed, conclusion = finished(precise, found.design)
+            if not suggests_infeasibility(resumed.context, conclusion):
+                return conclusion
+            recorder.context = context
+        return after_search(context, conclusion, found, lambda unit: analyse(precise, unit, self.samples))
+
+    def _conclude(self, estimator: QuantileEstimator, best: Trial) -> Conclusion:
+        context, analysis = estimator.context, analyse(estimator, best.design, self.samples)
         if best.out_of_reach:
             return unreachable(context, best.design, analysis, aimless(context, best.flat, best.excess))
-        if not best.is_settled(aim, 5 * _TOLERANCE):
+        if not best.is_settled(0.0, 5 * _TOLERANCE):
             message = "The indices did not settle on their targets, as happens with a rough response. Read each beta."
             return Conclusion(best.design, analysis, "stalled", message)
         return Conclusion(best.design, analysis, "converged", "Every limit state meets its target on the true model.")
@@ -93,7 +114,7 @@ class DoubleLoop(Method):
     def _basins(self, estimator: QuantileEstimator) -> list[Tensor]:
         """The best distinct local optima under constant thresholds."""
         context = estimator.context
-        problem = ShiftedProblem(estimator, context.design_problem.starts(self.starts, context.seed("starts")))
+        problem = ShiftedProblem(estimator, context.design_problem.allowed_starts(self.starts, context.seed("starts")))
         trial = problem.trial(torch.zeros_like(context.targets), torch.ones_like(context.targets))
         solutions = problem.solve_each(trial.separate_shifts(0.0)[None], trial.slope, [trial.design])
         basins, discrete = [solutions.best_of(len(solutions.x)).x[0]], context.design_problem.discrete
@@ -103,6 +124,13 @@ class DoubleLoop(Method):
             if len(basins) < _BASINS and all((design - other).abs().max() > 0.05 for other in basins):
                 basins.append(design)
         return basins
+
+
+def _has_continuous_array(estimator: QuantileEstimator) -> bool:
+    """Whether a response is an array, and some design variable can move by small steps."""
+    margins = estimator.context.margins
+    has_array = any(margins.model_of[name].is_array(name) for event in margins.events for name in event.components)
+    return has_array and len(estimator.context.design_problem.discrete.continuous) > 0
 
 
 def _local_optimum(kind: type[SlopedProblem], estimator: QuantileEstimator, start: Tensor, roughness: float) -> Trial:

@@ -18,18 +18,22 @@ from bayes_tsm.evaluation.earlier import distinct_rows
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ModelMargins
 from bayes_tsm.frozen import FrozenDict
+from bayes_tsm.learning.allowed_inputs import AllowedInputs
 from bayes_tsm.learning.vetting import repeats, sources, vetted
 from bayes_tsm.methods import failed_calls
 from bayes_tsm.methods.analysis import analyse
-from bayes_tsm.methods.conclude import Conclusion, aimless, result_of, stopped, unreachable
+from bayes_tsm.methods.conclude import Conclusion, aimless, none_allowed, result_of, stopped, unreachable
 from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.history import Recorder, Stopped
 from bayes_tsm.methods.method import Method
+from bayes_tsm.methods.most_reliable import after_search, most_reliable, sampled
+from bayes_tsm.methods.stages import in_stages
 from bayes_tsm.methods.stored_fits import stored, with_thresholds
 from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
 from bayes_tsm.methods.thresholds.search import PAPER_RULE, ThresholdSearch
 from bayes_tsm.methods.thresholds.shifted import ShiftedProblem, Trial
-from bayes_tsm.reliability.margin_functions import MarginFunctions, SurrogateMarginFunctions, TrueMarginFunctions
+from bayes_tsm.methods.thresholds.sloped import SlopedProblem, descend
+from bayes_tsm.reliability.margin_functions import MarginFunctions, SurrogateMarginFunctions
 from bayes_tsm.reliability.parts import Part
 from bayes_tsm.results.result import Result
 from bayes_tsm.results.surrogates import StoredResponse, Surrogates
@@ -42,6 +46,7 @@ _SCREENING_FACTOR = 2.5  # the paper's epsilon_1
 _STARTS = 16
 _TAIL_SAMPLES, _FINAL_SAMPLES = 2**15, 2**16
 _TRUSTED_SHORTFALL = 0.1
+_NEGLIGIBLE = 1e-5  # of the cost; a step of a descent that saves less is its last
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,34 +96,27 @@ class DualSurrogateTSM(Method):
 
     def _solve(self, context: SolveContext, evaluator: MarginEvaluator) -> Result:
         """Algorithm 4."""
+        if not context.design_problem.allowed.exist:
+            return result_of(context, none_allowed(context), evaluator.counts, ())
         recorder = Recorder(context, evaluator)
         training, notes, set_aside = self._training_data(context, evaluator) if self.surrogate else ({}, [], 0)
         fits = self._surrogate_1(context, training)
-        functions = (
-            _functions(context, fits) if self.surrogate else TrueMarginFunctions(evaluator).aiming_at(context.margins)
-        )
-        estimator = QuantileEstimator(context, functions, _TAIL_SAMPLES)
-        problem = ShiftedProblem(estimator, context.design_problem.starts(_STARTS, context.seed("starts")))
-        unshifted = problem.trial(torch.zeros_like(context.targets), torch.ones_like(context.targets))
-        aim = torch.full_like(context.targets, self.tolerance / 2)
-        search = ThresholdSearch(problem, unshifted, aim, self.tolerance / 2)
-        if not search.settled:
-            context.show("sampling thresholds")
-            search.sample(_threshold_bounds(unshifted), self.threshold_samples, precise=False)
-        if self.screening:
-            search.screen(_SCREENING_FACTOR)
-        try:
-            for _ in range(self.max_iterations):
-                if search.settled or search.infeasible:
-                    break
-                search.step(self.joint, self.criterion)
-                recorder.record(search.latest.design, search.latest.excess, functions.thresholds(search.latest.shift))
-            conclusion, history = self._conclude(estimator, search), recorder.history
-        except Stopped as stop:
-            if not self.surrogate:
-                raise
-            best = search.best.design
-            conclusion, history = stopped(best, analyse(estimator, best, _FINAL_SAMPLES)), stop.history
+        searches: list[ThresholdSearch] = []
+
+        def optimize() -> Conclusion:
+            context = recorder.context
+            functions = _functions(context, fits) if self.surrogate else context.true_functions(evaluator)
+            estimator = QuantileEstimator(context, functions, _TAIL_SAMPLES)
+            try:
+                return self._optimize(recorder, estimator, searches)
+            except Stopped as stop:
+                if not self.surrogate:
+                    raise
+                best, recorder.history = searches[-1].best.design, stop.history
+                return stopped(best, analyse(estimator, best, _FINAL_SAMPLES))
+
+        conclusion = in_stages(recorder, optimize)
+        context, history, search = recorder.context, recorder.history, searches[-1]
         counts = evaluator.counts
         conclusion = replace(conclusion, message=" ".join([conclusion.message, *notes]))
         result = result_of(context, conclusion, replace(counts, reused=counts.reused - set_aside), history, training)
@@ -128,19 +126,63 @@ class DualSurrogateTSM(Method):
         record = Surrogates(responses=responses, learns_crashes=False)
         return replace(result, surrogates=with_thresholds(record, list(result.beta), search.surrogate))
 
+    def _optimize(
+        self, recorder: Recorder, estimator: QuantileEstimator, searches: list[ThresholdSearch]
+    ) -> Conclusion:
+        """Each search for thresholds is added to `searches` as it begins."""
+        context = estimator.context
+        problem = ShiftedProblem(estimator, context.design_problem.allowed_starts(_STARTS, context.seed("starts")))
+        unshifted = problem.trial(torch.zeros_like(context.targets), torch.ones_like(context.targets))
+        tolerance = self.tolerance / 2
+        aim = torch.full_like(context.targets, tolerance)
+        searches.append(search := ThresholdSearch(problem, unshifted, aim, tolerance))
+        if not search.settled:
+            context.show("sampling thresholds")
+            search.sample(_threshold_bounds(unshifted), self.threshold_samples, precise=False)
+        if self.screening:
+            search.screen(_SCREENING_FACTOR)
+        conclusion = self._settled(recorder, estimator, search)
+        if conclusion.status != "infeasible":
+            return conclusion
+
+        found = most_reliable(context, sampled(estimator), conclusion.design)
+        if found.is_feasible:
+            # Constant thresholds have failed, as they do where a design is safer by less scatter. Sloped ones see that.
+            negligible = _NEGLIGIBLE * context.design_problem.cost_scale(found.design)
+            sloped, trial = descend(SlopedProblem, estimator, found.design, aim, tolerance, negligible)
+            searches.append(search := ThresholdSearch(sloped, trial, aim, tolerance))
+            if (resumed := self._settled(recorder, estimator, search)).status != "infeasible":
+                return resumed
+        analysed = partial(analyse, estimator, samples=_FINAL_SAMPLES)
+        return _beyond_doubt(context, after_search(context, conclusion, found, analysed, self._basis_note))
+
+    def _settled(self, recorder: Recorder, estimator: QuantileEstimator, search: ThresholdSearch) -> Conclusion:
+        for _ in range(self.max_iterations):
+            if search.settled or search.infeasible:
+                break
+            search.step(self.joint, self.criterion)
+            latest = search.latest
+            recorder.record(latest.design, latest.excess, estimator.functions.thresholds(latest.shift))
+        return self._conclude(estimator, search)
+
+    @property
+    def _basis_note(self) -> str:
+        return "This rests on surrogate 1; more samples may change it." if self.surrogate else ""
+
     def _training_data(
         self, context: SolveContext, evaluator: MarginEvaluator
     ) -> tuple[dict[ModelMargins, Dataset], list[str], int]:
         """With the notes on earlier runs that were set aside, and their number."""
-        points = {
-            model: model.space.filling_inputs(count, model.radius, context.seed("training", model.names))
-            for model, count in self._counts(context).items()
-        }
+        allowed, points = context.design_problem.allowed, {}
+        for model, count in self._counts(context).items():
+            seed = context.seed("training", model.names)
+            replaced = partial(allowed.replaced, columns=model.space.design_columns, seed=seed)
+            points[model] = model.space.filling_inputs(count, model.radius, seed, replaced)
         found, known, training, notes, set_aside = evaluator.datasets(points), evaluator.at_start(), {}, list[str](), 0
         for model in points:
             earlier = known.earlier[model]
-            if origins := sources(earlier, known.tabled[model]):
-                again = repeats(model, earlier, origins, context.seed("repeats", len(earlier)))
+            if origins := sources(earlier, known.tabled[model], AllowedInputs(allowed, model, scattered=True)):
+                again = repeats(model, origins, context.seed("repeats", len(earlier)))
                 fresh = evaluator.datasets({model: again})[model]
                 earlier, own_notes, dropped = vetted(model, earlier, origins, fresh)
                 notes, set_aside = notes + own_notes, set_aside + dropped
@@ -188,13 +230,26 @@ class DualSurrogateTSM(Method):
             source = "surrogate 1, which no further model call has checked" if self.surrogate else "the true model"
             return Conclusion(best.design, analysis, "converged", f"Every limit state meets its target on {source}.")
         if search.infeasible and best.out_of_reach:
-            note = "This rests on surrogate 1; more samples may change it." if self.surrogate else ""
-            return unreachable(context, best.design, analysis, aimless(context, best.flat, best.excess), note)
+            return unreachable(
+                context, best.design, analysis, aimless(context, best.flat, best.excess), self._basis_note
+            )
         found = "the cheapest that met the targets" if search.is_safe(best) else "the closest, and is not safe"
         message = (
             f"The thresholds did not settle. The design shown is {found}. Try more iterations or a wider tolerance."
         )
         return Conclusion(best.design, analysis, "stalled", f"{message} {doubt}" if doubts else message)
+
+
+def _beyond_doubt(context: SolveContext, conclusion: Conclusion) -> Conclusion:
+    """A miss that lies within the interval of beta does not show that the problem is infeasible."""
+    indices = conclusion.analysis.indices
+    if conclusion.status != "infeasible" or any(indices[event.name].high < event.target for event in context.events):
+        return conclusion
+    message = (
+        "No design was found to meet every target, but the intervals of beta leave open whether the one shown does. "
+        "It is not known to be safe. Train on more samples, or check it with assess."
+    )
+    return replace(conclusion, status="stalled", message=message)
 
 
 def _functions(context: SolveContext, fits: Mapping[str, PCKriging]) -> MarginFunctions:

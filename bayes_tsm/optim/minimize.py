@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bayes_tsm.numerics import tensor
-from bayes_tsm.optim.sqp import CAREFUL, BatchedSQP, Closure
+from bayes_tsm.optim.sqp import CAREFUL, BatchedSQP, Closure, Projection
 
 FEASIBLE_DISTANCE = 1e-6  # in the unit box; the step of a formula's differences
 MAX_STEP = 0.3  # in the unit box; keeps each start in its own basin
@@ -69,11 +69,12 @@ def minimize(
     iterations: int = _ITERATIONS,
     lengths: Sequence[Tensor] = CAREFUL,
     blocks: Tensor | None = None,
+    projection: Projection | None = None,
 ) -> Solutions:
     """Run `BatchedSQP` from each row of `starts` (b, n)."""
     low, high = tensor(lower), tensor(upper)
     x = starts.detach().clamp(low, high)
-    optimizer = BatchedSQP(x, low, high, tolerance, MAX_STEP, lengths, blocks)
+    optimizer = BatchedSQP(x, low, high, tolerance, MAX_STEP, lengths, blocks, projection)
     optimizer.begin(closure)
     for _ in range(iterations):
         optimizer.step(closure)
@@ -82,12 +83,27 @@ def minimize(
     return Solutions.of(optimizer, x)
 
 
-def minimize_over(closure: Closure, free: Tensor, starts: Tensor, *bounds: Tensor, **settings: Any) -> Solutions:
+def minimize_over(
+    closure: Closure,
+    free: Tensor,
+    starts: Tensor,
+    *bounds: Tensor,
+    projection: Projection | None = None,
+    **settings: Any,
+) -> Solutions:
     """As `minimize`, but only the columns `free` move."""
+
+    def projected(x: Tensor, rows: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        assert projection is not None
+        x, lower, upper = (starts[rows].index_copy(1, free, part) for part in (x, lower, upper))
+        moved, is_found = projection(x, rows, lower, upper)
+        return moved[:, free], is_found
+
     found = minimize(
         lambda x, rows: closure(starts[rows].index_copy(1, free, x), rows),
         starts[:, free],
         *(bound[..., free] for bound in bounds),
+        projection=None if projection is None else projected,
         **settings,
     )
     return replace(found, x=starts.index_copy(1, free, found.x))

@@ -16,6 +16,11 @@ from bayes_tsm.optim.qp import ELASTIC_PENALTY, solve_elastic_qp
 Closure = Callable[[Tensor, Tensor], Sequence[Tensor]]
 """(points (k, n), their rows in the batch (k,)) -> the objective, then each constraint; all (k,)."""
 
+Projection = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+"""(points (k, n), their rows (k,), lower and upper bounds (k, n)) -> near points at which the closure may be
+evaluated, and whether each was found (k,).
+"""
+
 CAREFUL = (tensor([1.0]), tensor([0.5, 0.25, 0.1]), tensor([3e-2, 1e-2, 2e-3, 3e-4]))
 """Step lengths in groups that are tried together, so that a hard row holds up its batch only twice."""
 FRUGAL = tuple(tensor([0.35**power]) for power in range(7))
@@ -44,6 +49,9 @@ class BatchedSQP(torch.optim.Optimizer):
     If the problem is a sum of independent ones, `blocks` (n,) numbers them. Each then has a BFGS update of its own
     (Griewank and Toint, 1982), so that the steps needed do not grow with their number.
 
+    With a `projection`, each trial point is projected before it is evaluated (Wright and Tenny, 2004), so that from
+    starts that meet some of the constraints, no evaluation breaks those.
+
     After each `step`: `running` (b,) marks unfinished rows, `stationary` (b,) those that meet the KKT
     conditions, `values` (b, 1 + m) holds f and c at `x`, and `multipliers` (b, m) the rise in f per unit of c.
     """
@@ -57,9 +65,11 @@ class BatchedSQP(torch.optim.Optimizer):
         max_step: float,
         lengths: Sequence[Tensor] = CAREFUL,
         blocks: Tensor | None = None,
+        projection: Projection | None = None,
     ) -> None:
         super().__init__([x], {"tolerance": tolerance, "max_step": max_step, "lengths": lengths})
         batch, n = x.shape
+        self._projection = projection
         self._x, self._lower, self._upper = x, lower.expand(batch, n), upper.expand(batch, n)
         self._identity = torch.eye(n, dtype=DTYPE)
         count = 1 if blocks is None else len(blocks.unique())
@@ -145,23 +155,35 @@ class BatchedSQP(torch.optim.Optimizer):
         """Move each row by the longest trial length that lowers its merit enough, if any does."""
         x, lower, upper, groups = self._x[rows], self._lower[rows], self._upper[rows], self.param_groups[0]["lengths"]
         length, left = torch.zeros_like(x[:, 0]), torch.arange(len(rows))
+        ends = x.clone()
         for trials in groups:
             points = (x[left] + trials[:, None, None] * direction[left]).clamp(lower[left], upper[left])
+            points = self._projected(points, rows[left])
             tried = _Evaluation(closure, points.flatten(0, 1), rows[left].repeat(len(trials)), trials is groups[0])
             accepted = merit[left].accepts(tried.values.unflatten(0, points.shape[:2]), trials)
             length[left], choice = (accepted * trials[:, None]).max(0)
+            ends[left] = points[choice, torch.arange(len(left))]
             if not len(left := left[length[left] == 0]):
                 break
         if not len(moved := length.nonzero()[:, 0]):
             return
         step = (length[:, None] * direction)[moved]
-        self._x[rows[moved]] = (x[moved] + step).clamp(lower[moved], upper[moved])
+        step += ends[moved] - (x[moved] + step).clamp(lower[moved], upper[moved])  # what the projection has added
+        self._x[rows[moved]] = ends[moved]
         if trials is groups[0]:  # the usual case, in which the trial's own graph gives the gradients
             picked = choice[moved] * len(rows) + moved
         else:
             tried, picked = _Evaluation(closure, self._x[rows[moved]], rows[moved]), torch.arange(len(moved))
         self.values[rows[moved]] = tried.values[picked]
         self._update(rows[moved], step, tried.jacobian(self._passes)[picked], weights[moved])
+
+    def _projected(self, points: Tensor, rows: Tensor) -> Tensor:
+        """Trial points (t, k, n) of those rows. One without a projection stays at its start, and so gains nothing."""
+        if self._projection is None:
+            return points
+        rows = rows.repeat(len(points))
+        moved, is_found = self._projection(points.flatten(0, 1), rows, self._lower[rows], self._upper[rows])
+        return moved.where(is_found[:, None], self._x[rows]).reshape(points.shape)
 
     def _update(self, rows: Tensor, step: Tensor, jacobian: Tensor, weights: Tensor) -> None:
         """The Hessian of the Lagrangian, which is `weights` times the values, after `step` has led to `jacobian`."""

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.numerics import tensor
-from bayes_tsm.problem.truth import ADVICE, TruthValueError, is_indicator, is_truth_value, joins_margins
+from bayes_tsm.problem.truth import ADVICE, TruthValueError, is_truth_value, joins_margins
 from bayes_tsm.variables.space import Space
+
+TRIAL_DESIGNS = 5  # that show how a user's formula wants to be called
 
 
 class Formula:
@@ -24,7 +26,7 @@ class Formula:
     """
 
     def __init__(self, function: Callable[..., Any], space: Space, label: str, probes: Tensor) -> None:
-        self._function, self._space, self._label = function, space, label
+        self._function, self._space, self.label = function, space, label
         self._takes_tensors = self._takes_batches = False
         try:
             pointwise = self(probes)
@@ -42,6 +44,10 @@ class Formula:
             return
         self._takes_batches = together.shape == pointwise.shape and torch.allclose(together, pointwise, 1e-12, 0)
 
+    @property
+    def reads_design(self) -> bool:
+        return bool(self._space.design_columns)
+
     def __call__(self, designs: Tensor, strict: bool = True) -> Tensor:
         """(n, n_design) -> (n,); not differentiable. Unless `strict`, it is NaN where the function breaks down."""
         means = self._space.means(designs.detach())
@@ -58,16 +64,12 @@ class Formula:
                     raise
         return values
 
-    def check_margin(self, designs: Tensor) -> None:
-        """Refuse a condition in disguise, from its values at scattered `designs` (n, n_design)."""
-        if self._space.design_columns and is_indicator(self(designs, strict=False)):
-            raise TruthValueError(
-                f"{self._label} is exactly 0 over part of the design range and never negative, "
-                f"like a truth value, so it does not say how far a design is from meeting it. {ADVICE}"
-            )
-        # `and` and `or` fail on a batch, so a function that takes one has neither.
-        if not self._takes_batches and joins_margins(self._function, map(self._keywords, self._space.means(designs))):
-            raise TruthValueError(f"{self._label} takes a margin as a truth value, as `and` and `or` do. {ADVICE}")
+    def joins_margins(self, designs: Tensor) -> bool:
+        """Whether it takes a margin as a truth value at scattered `designs` (n, n_design), as `and` and `or` do."""
+        # Those fail on a batch, so a function that takes one has neither.
+        return not self._takes_batches and joins_margins(
+            self._function, map(self._keywords, self._space.means(designs))
+        )
 
     def _keywords(self, means: Tensor) -> dict[str, Any]:
         columns = dict(zip(self._space.names, means.clone().unbind(-1), strict=True))
@@ -78,7 +80,7 @@ class Formula:
         with np.errstate(all="ignore"):
             value = self._function(**self._keywords(means))
         if is_truth_value(value):
-            raise TruthValueError(f"{self._label} returns True or False, which says nothing of how much. {ADVICE}")
+            raise TruthValueError(f"{self.label} returns True or False, which says nothing of how much. {ADVICE}")
         return tensor(value).detach()
 
     def _at(self, means: Tensor) -> Tensor:
@@ -96,4 +98,4 @@ class Formula:
 
     def _error(self, what: str, means: Tensor) -> ProblemError:
         point = ", ".join(f"{name}={value:g}" for name, value in zip(self._space.names, means.tolist(), strict=True))
-        return ProblemError(f"{self._label} {what} (at {point})")
+        return ProblemError(f"{self.label} {what} (at {point})")

@@ -32,6 +32,11 @@ def is_indicator(values: Tensor) -> bool:
     return bool((values == 0).any() and not (values < 0).any())
 
 
+def is_flag(values: Tensor) -> bool:
+    """Whether the values that are not NaN are 0 and one positive number, and no others."""
+    return is_indicator(values) and len(values[~values.isnan()].unique()) == 2
+
+
 def joins_margins(function: Callable[..., Any], points: Iterable[Mapping[str, Any]]) -> bool:
     """Whether it takes a number of either sign as a truth value, as `(2 * b - h) and (h - 10)` does.
 

@@ -15,7 +15,8 @@ from torch import Tensor
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins, columns_for
 from bayes_tsm.numerics import DTYPE, TINY
-from bayes_tsm.optim.differences import MODEL_STEP, differenced
+from bayes_tsm.optim.differences import MODEL_STEP, BlackBox, differenced
+from bayes_tsm.problem.allowed import AllowedDesigns
 from bayes_tsm.problem.events import Event, Gate
 from bayes_tsm.reliability.index import Draw, Index, sampled_index, surrogate_index
 from bayes_tsm.reliability.parts import Part, expanded
@@ -31,8 +32,18 @@ class MarginFunctions(ABC):
     """Margins as functions of the design in the unit box, (..., n_design), and of standard normal u, (..., k)."""
 
     def __init__(self, margins: ProblemMargins) -> None:
-        self.margins, self.events, self.physical = margins, margins.events, margins.variables.from_unit
+        self.margins, self.events = margins, margins.events
         self._latest_scales: dict[Event, tuple[Tensor, Tensor]] = {}
+
+    def physical(self, unit: Tensor) -> Tensor:
+        return self.margins.variables.from_unit(unit)
+
+    def differenced(self, function: BlackBox, unit: Tensor, fallback: Tensor | None = None) -> Tensor:
+        """A function of these margins at the designs (b, n_design), with a gradient by finite differences.
+
+        The true model is called only at allowed designs. `fallback` stands in for one that has none near it.
+        """
+        return differenced(function, unit, MODEL_STEP)
 
     @abstractmethod
     def components(self, event: Event, x: Tensor) -> Tensor:
@@ -210,9 +221,14 @@ class SurrogateMarginFunctions(MarginFunctions):
 class TrueMarginFunctions(MarginFunctions):
     """The models stay black boxes: gradients are finite differences, and each of their points is counted."""
 
-    def __init__(self, evaluator: MarginEvaluator) -> None:
+    def __init__(self, evaluator: MarginEvaluator, allowed: AllowedDesigns | None = None) -> None:
         super().__init__(evaluator.margins)
-        self.evaluator = evaluator
+        self.evaluator, self._allowed = evaluator, allowed
+
+    def differenced(self, function: BlackBox, unit: Tensor, fallback: Tensor | None = None) -> Tensor:
+        if self._allowed is None:
+            return super().differenced(function, unit)
+        return self._allowed.differenced(function, unit, MODEL_STEP, fallback)
 
     def components(self, event: Event, x: Tensor) -> Tensor:
         rows = x.reshape(x.shape[:-1].numel(), x.shape[-1])
@@ -230,13 +246,13 @@ class TrueMarginFunctions(MarginFunctions):
 
     def at_means(self, unit: Tensor, events: Sequence[Event] | None = None) -> list[Tensor]:
         black_box = partial(super().at_means, events=events)
-        return list(differenced(lambda designs: torch.stack(black_box(designs), -1), unit, MODEL_STEP).unbind(-1))
+        return list(self.differenced(lambda designs: torch.stack(black_box(designs), -1), unit).unbind(-1))
 
     def average(self, event: Event, unit: Tensor, u: Tensor, weight: Tensor) -> Tensor:
         def averages(designs: Tensor) -> Tensor:
             return torch.stack([self.margin(event, design, u) @ weight for design in designs])[:, None]
 
-        return differenced(averages, unit[None], MODEL_STEP)[0, 0]
+        return self.differenced(averages, unit[None])[0, 0]
 
     def has_modes(self, event: Event) -> bool:
         return event.is_system or self.margins.model_of[event.components[0]].is_array(event.components[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.numerics import DTYPE
+from bayes_tsm.optim.differences import fitted_slopes
+from bayes_tsm.problem.allowed import AllowedDesigns
 from bayes_tsm.problem.events import Event
 
 _DESIGN_STEP = 0.1  # of the step in u, as a share of a deterministic input's range
@@ -23,20 +26,57 @@ class PointMargin:
 
     The differences are forward ones until `step` has been `widened` for a rough response; then curvature would bias
     them, so they are central.
+
+    A design method gives the designs that are `allowed`. The unit box is then theirs, and no step leaves them.
     """
 
-    def __init__(self, evaluator: MarginEvaluator, event: Event, step: float, user: str) -> None:
+    def __init__(
+        self, evaluator: MarginEvaluator, event: Event, step: float, user: str, allowed: AllowedDesigns | None = None
+    ) -> None:
         self.event, self._evaluator, self._margins, self.step = event, evaluator, evaluator.margins, step
-        self._user = user
+        self._user, self._allowed = user, allowed
+        self._variables = self._margins.variables if allowed is None else allowed.variables
         if event.is_system:
             raise self._refusal("a system")
         self._model = self._margins.model_of[event.components[0]]
         self._column = self._model.names.index(event.components[0])
         self.widened, self.tested_step = False, 0.0
+        names, designs = event.space.names, list(self._variables.designs)
+        self._designed = [place for place, name in enumerate(names) if name in designs]
+        self._design_columns = [designs.index(names[place]) for place in self._designed]
+
+    @cached_property
+    def _bounds(self) -> Tensor:
+        """Of the inputs, (2, d): the design range plus the scatter."""
+        if self._variables is self._margins.variables:
+            return self._model.bounds
+        return self._variables.space(self.event.space.names).box(self._model.radius)
+
+    def allowed_points(self, unit: Tensor, u: Tensor | None, points: Tensor) -> Tensor:
+        """Inputs (b, d) about a design, with the designed ones moved as far as the cheap constraints need.
+
+        A step in an input that scatters is no change of the design, unless u is None and all are at their means.
+        """
+        names, random = self.event.space.names, () if u is None else self.event.space.random_names
+        pairs = [
+            pair for pair in zip(self._designed, self._design_columns, strict=True) if names[pair[0]] not in random
+        ]
+        if not self._allowed or not pairs:
+            return points
+        inputs, columns = map(list, zip(*pairs, strict=True))
+        designs = self._variables.from_unit(unit.detach()).repeat(len(points), 1)
+        designs[:, columns] = points[:, inputs]
+        wanted = self._variables.to_unit(designs)
+        is_allowed = self._allowed.holds(wanted.clamp(0, 1)) & ((wanted >= 0) & (wanted <= 1)).all(-1)
+        moved = points.clone()
+        moved[:, inputs] = self._variables.from_unit(self._allowed.nearest(wanted.clamp(0, 1), unit.detach()))[
+            :, columns
+        ]
+        return points.where(is_allowed[:, None], moved)
 
     def values(self, unit: Tensor, u: Tensor) -> Tensor:
         """At many points u (b, k), without gradients."""
-        return self.at(self.event.space.inputs(self._margins.variables.from_unit(unit), u))
+        return self.at(self.event.space.inputs(self._variables.from_unit(unit), u))
 
     def at(self, x: Tensor) -> Tensor:
         values = self._evaluator.evaluate_once(self._model, x)[:, self._column]
@@ -52,31 +92,31 @@ class PointMargin:
 
     def __call__(self, unit: Tensor, u: Tensor | None) -> Tensor:
         """With u None, at the means."""
-        space, design = self.event.space, self._margins.variables.from_unit(unit)
+        space, design = self.event.space, self._variables.from_unit(unit)
         x = space.centre(design) if u is None else space.inputs(design, u)
-        return _Differences.apply(x, self.at, lambda: self._differences(design.detach(), x.detach(), u))
+        return _Differences.apply(x, self.at, lambda: self._differences(unit.detach(), x.detach(), u))
 
     def by_inputs(self, unit: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """The model's inputs x (d,), and the gradient in them."""
-        design = self._margins.variables.from_unit(unit)
+        design = self._variables.from_unit(unit)
         x = self.event.space.inputs(design, u)
-        rise, run = self._differences(design, x, u)
+        rise, run = self._differences(unit, x, u)
         return x, rise / run
 
     def around(self, unit: Tensor, u: Tensor, distance: float) -> tuple[Tensor, Tensor]:
         """The inputs x (d,), and each one's value (2, d) so many standard deviations below and above."""
-        design = self._margins.variables.from_unit(unit)
+        design = self._variables.from_unit(unit)
         x = self.event.space.inputs(design, u)
         return x, self._ends(design, x, u, distance)
 
     def inwards(self, unit: Tensor, u: Tensor, distance: float) -> Tensor:
         """Of those two values, the one towards the middle of the input's range, (d,)."""
         x, (below, above) = self.around(unit, u, distance)
-        return torch.where(x > self._model.bounds.mean(0), below, above)
+        return torch.where(x > self._bounds.mean(0), below, above)
 
     def _ends(self, design: Tensor, x: Tensor, u: Tensor | None, distance: float) -> Tensor:
         """They stay within a random input's support, and within a designed one's bounds."""
-        space, (low, high) = self.event.space, self._model.bounds
+        space, (low, high) = self.event.space, self._bounds
         shift = _DESIGN_STEP * distance * (high - low)
         ends = torch.stack([x - shift, x + shift]).clamp(low.minimum(x), high.maximum(x))
         if u is None or not space.dimension:
@@ -85,19 +125,37 @@ class PointMargin:
         below, above = space.inputs(design, u.detach() + torch.cat([steps, -steps])).aminmax(dim=0)
         return torch.where(above > below, torch.stack([below, above]), ends)
 
-    def _differences(self, design: Tensor, x: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _differences(self, unit: Tensor, x: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor]:
         """The change in the margin and in the input, (d,) each."""
+        design = self._variables.from_unit(unit)
         if self.widened:
             ends = self._ends(design, x, u, self.step)
             points = torch.where(torch.eye(len(x), dtype=torch.bool), ends[:, None], x)
+            if not self.allowed_points(unit, u, points.flatten(0, 1)).equal(points.flatten(0, 1)):
+                return self._fitted_differences(unit, x, u, ends)
             below, above = self.at(points.flatten(0, 1)).chunk(2)
             return above - below, ends[1] - ends[0]
-        points = x + torch.diag(self._steps(design, x, u))
+        steps = self._steps(design, x, u)
+        points = x + torch.diag(steps)
+        if (is_barred := (self.allowed_points(unit, u, points) != points).any(-1)).any():
+            points = x + torch.diag(torch.where(is_barred, -steps, steps))
+            if not self.allowed_points(unit, u, points).equal(points):
+                return self._fitted_differences(
+                    unit, x, u, torch.stack([x + steps, torch.where(is_barred, x - steps, x)])
+                )
         values = self.at(torch.cat([x[None], points]))
         return values[1:] - values[0], (points - x).diagonal()
 
+    def _fitted_differences(self, unit: Tensor, x: Tensor, u: Tensor | None, ends: Tensor) -> tuple[Tensor, Tensor]:
+        """Likewise, from the allowed points nearest to each input's two `ends` (2, d), as along an equality."""
+        runs = (ends - x).abs().amax(0)
+        points = torch.where(torch.eye(len(x), dtype=torch.bool), ends[:, None], x).flatten(0, 1)
+        points = self.allowed_points(unit, u, points)
+        values = self.at(torch.cat([x[None], points]))
+        return fitted_slopes((points - x) / runs, (values[1:] - values[0])[:, None])[:, 0], runs
+
     def _steps(self, design: Tensor, x: Tensor, u: Tensor | None) -> Tensor:
-        space, bounds = self.event.space, self._model.bounds
+        space, bounds = self.event.space, self._bounds
         steps = _DESIGN_STEP * self.step * (bounds[1] - bounds[0])
         if u is not None and space.dimension:
             moved = space.inputs(design, u.detach() + self.step * torch.eye(space.dimension, dtype=DTYPE))

@@ -65,12 +65,17 @@ def _hides_an_input(margin: PointMargin, unit: Tensor, u: Tensor, idle: Tensor, 
     if not idle.any():
         return False
     x, ends = margin.around(unit, u, _FAR)
-    if not (margin.at(torch.where(idle, torch.lerp(x, ends, _shares(1, len(x))), x)) - value).nan_to_num(1).any():
+    points = margin.allowed_points(unit, u, torch.where(idle, torch.lerp(x, ends, _shares(1, len(x))), x))
+    if not (margin.at(points) - value).nan_to_num(1).any():
         return False
     names, random = margin.event.space.names, margin.event.space.random_names
     for column in idle.nonzero()[:, 0].tolist():
         points = torch.where(torch.arange(len(x)) == column, ends, x)
-        change = (margin.at(points) - value).nan_to_num(0)
+        # A point that the constraints would move in other inputs too says nothing of this one.
+        is_allowed = (margin.allowed_points(unit, u, points) == points).all(-1)
+        if not is_allowed.any():
+            continue
+        change = (margin.at(points[is_allowed]) - value).nan_to_num(0)
         if (change.abs() > _NOTICEABLE * scale).all() or (names[column] in random and change.min() < -_NEARER * scale):
             return True
     return False
@@ -80,15 +85,15 @@ def _follows_its_tangent(
     margin: PointMargin, unit: Tensor, u: Tensor, gradient: Tensor, value: float, scale: float
 ) -> bool:
     x, span = margin.around(unit, u, 0.0)[0], min(_TRIAL_SPAN * margin.step, _LONGEST_LINE)
-    points = torch.lerp(x, margin.inwards(unit, u, span), _shares(2, len(x)))
+    points = margin.allowed_points(unit, u, torch.lerp(x, margin.inwards(unit, u, span), _shares(2, len(x))))
     return bool(((margin.at(points) - value - (points - x) @ gradient).abs() <= _SUSPECT * span * scale).all())
 
 
 def _noise(margin: PointMargin, unit: Tensor, u: Tensor) -> float:
     """The standard deviation of the margin about a cubic along a short line, on which a smooth one leaves none."""
     x, span = margin.around(unit, u, 0.0)[0], min(_LINE_SPAN * margin.step, _LONGEST_LINE)
-    end = torch.lerp(x, margin.inwards(unit, u, span), _shares(1, len(x)))
-    values = margin.at(torch.lerp(x, end, tensor(_LINE)[:, None])).numpy()
+    end = margin.allowed_points(unit, u, torch.lerp(x, margin.inwards(unit, u, span), _shares(1, len(x))))
+    values = margin.at(margin.allowed_points(unit, u, torch.lerp(x, end, tensor(_LINE)[:, None]))).numpy()
     ran = np.isfinite(values)
     if (freedom := int(ran.sum()) - 4) < 1:
         return 0.0

@@ -26,7 +26,12 @@ class Design:
 
 def check_design(design: Design) -> None:
     lower, upper = finite("lower", design.lower), finite("upper", design.upper)
-    if lower >= upper:
+    if lower == upper:
+        raise ProblemError(
+            f"both bounds of the design are {lower:g}. To hold it constant, write the number {lower:g} in place of the "
+            f"Design; or write Choice([{lower:g}]), and the result's design still names it"
+        )
+    if lower > upper:
         raise ProblemError(f"the design's lower bound {lower:g} must be below its upper bound {upper:g}")
     if design.start is not None and not lower <= finite("start", design.start) <= upper:
         raise ProblemError(f"start {design.start:g} lies outside the design range {lower:g} to {upper:g}")

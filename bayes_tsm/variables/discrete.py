@@ -67,6 +67,17 @@ class Discrete:
     def snapped(self, unit: Tensor) -> Tensor:
         return self.with_entries(unit, self.entries(unit)) if self else unit
 
+    def within(self, unit: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """Designs (b, n_design) with their nearest entries between those bounds; and whether each has some, (b,)."""
+        unit, has_entries = unit.clone(), torch.ones(len(unit), dtype=torch.bool)
+        for options in self.options:
+            low, high, own = (part[:, None, options.columns] for part in (lower, upper, unit))
+            is_inside = ((options.unit >= low) & (options.unit <= high)).all(-1)
+            distances = (own - options.unit).square().sum(-1).where(is_inside, torch.inf)
+            unit[:, options.columns] = options.unit[distances.argmin(-1)]
+            has_entries &= is_inside.any(-1)
+        return unit, has_entries
+
     def spread(self, unit: Tensor) -> Tensor:
         """From uniform points to designs in which each entry is as likely as any other."""
         if not self:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor
@@ -12,6 +12,9 @@ from bayes_tsm.numerics import DTYPE, TINY, sobol, tensor
 from bayes_tsm.variables import nataf
 from bayes_tsm.variables.columns import Columns, placement
 from bayes_tsm.variables.stated import StatedVariables
+
+Replacement = Callable[[Tensor], Tensor]
+"""A sample of designs (b, n_design) in the unit box -> the designs to take in their place."""
 
 
 class Space(ABC):
@@ -66,14 +69,19 @@ class Space(ABC):
 
     def scattered_inputs(self, count: int, radius: float, seed: int) -> Tensor:
         """Sobol points (count, len(names)): designs from all over their range, each scattered out to `radius`."""
+        return self.scattered_inputs_among(lambda unit: unit, count, radius, seed)
+
+    def scattered_inputs_among(self, replaced: Replacement, count: int, radius: float, seed: int) -> Tensor:
+        """Likewise, about the designs that `replaced` gives."""
         unit, u = sobol(count, len(self._variables.designs) + self.dimension, seed).tensor_split(
             [len(self._variables.designs)], -1
         )
-        return self.inputs(self._variables.from_unit(self._variables.discrete.spread(unit)), radius * (2 * u - 1))
+        design = self._variables.from_unit(replaced(self._variables.discrete.spread(unit)))
+        return self.inputs(design, radius * (2 * u - 1))
 
-    def filling_inputs(self, count: int, radius: float, seed: int) -> Tensor:
+    def filling_inputs(self, count: int, radius: float, seed: int, replaced: Replacement = lambda unit: unit) -> Tensor:
         """Sobol points (count, len(names)) that reach as far into the corners of `box(radius)` as inputs can."""
-        return self.scattered_inputs(count, radius, seed)
+        return self.scattered_inputs_among(replaced, count, radius, seed)
 
     def to_own_coordinates(self, design: Tensor) -> Tensor:
         """The matrix (dimension, dimension) that turns a gradient in u into one in each variable's own coordinate."""
@@ -137,10 +145,10 @@ class MarginalSpace(Space):
     def extremes(self, design: Tensor, radius: float) -> Tensor:
         return self.corner(design.unsqueeze(-2), tensor([[-radius], [radius]]).expand(2, self.dimension))
 
-    def filling_inputs(self, count: int, radius: float, seed: int) -> Tensor:
+    def filling_inputs(self, count: int, radius: float, seed: int, replaced: Replacement = lambda unit: unit) -> Tensor:
         """One coordinate moves a variable's mean and its scatter together, so each input is covered end to end."""
         unit = sobol(count, len(self.names), seed)
-        design = self._variables.from_unit(unit @ self._selection.T)
+        design = self._variables.from_unit(replaced(unit @ self._selection.T))
         return self.corner(design, radius * (2 * unit @ self._placement.T - 1))
 
     def to_own_coordinates(self, design: Tensor) -> Tensor:

@@ -95,6 +95,13 @@ class StatedVariables:
         unit = tensor([0.5 if d.start is None else (d.start - d.lower) / (d.upper - d.lower) for d in designs])
         return self.discrete.snapped(unit)
 
+    def starts(self, count: int, seed: int) -> Tensor:
+        """The user's start, then Sobol points, in the unit box."""
+        return torch.cat([self.start[None], self.scattered(count - 1, seed)])
+
+    def scattered(self, count: int, seed: int) -> Tensor:
+        return self.discrete.spread(sobol(count, len(self.designs), seed))
+
     @property
     def corners(self) -> Tensor:
         """Physical designs (b, n_design) that stand for the whole range: the start and many corners."""
@@ -105,6 +112,17 @@ class StatedVariables:
         """A listed variable takes its nearest entry, so nothing downstream ever sees a value between two."""
         physical = torch.lerp(self.lower, self.upper, unit)
         return self.discrete.exact(unit, physical) if self.discrete else physical
+
+    def to_unit(self, design: Tensor) -> Tensor:
+        return (design - self.lower) / (self.upper - self.lower)
+
+    def within(self, lower: Tensor, upper: Tensor, start: Tensor) -> Self:
+        """A copy whose continuous design variables have these physical bounds and this start, each (n_design,)."""
+        clone, names = copy.copy(self), list(self.designs)
+        clone.lower, clone.upper, clone.designs = lower, upper, dict(self.designs)
+        for column in self.discrete.continuous.tolist():
+            clone.designs[names[column]] = Design(float(lower[column]), float(upper[column]), float(start[column]))
+        return clone
 
     def with_terms(self, names: Collection[str]) -> tuple[str, ...]:
         return (*names, *(term for name in names if name in self.fields for term in self.fields[name].terms))

@@ -16,7 +16,6 @@ from bayes_tsm.methods.adaptive.settings import AdaptiveSettings, threshold_prob
 from bayes_tsm.methods.adaptive.state import AdaptiveState
 from bayes_tsm.methods.conclude import front_of
 from bayes_tsm.methods.context import SolveContext
-from bayes_tsm.methods.statement import unit_of
 from bayes_tsm.methods.thresholds.search import ThresholdSearch
 from bayes_tsm.numerics import tensor
 from bayes_tsm.results.result import Result
@@ -73,19 +72,24 @@ class FrontLoop:
 
     def _is_doubted(self, state: AdaptiveState, result: Result) -> bool:
         """Whether the calls for later targets have shown a confirmed design to miss its own."""
+        if not result.converged:
+            return False
         functions = state.aiming_at(tensor(list(result.target_beta.values()))).learner.functions
-        unit, samples = unit_of(self._context.problem, result.design), precise_samples(self._settings.tolerance)
+        unit, samples = state.context.design_problem.unit_of(result.design), precise_samples(self._settings.tolerance)
         indices = (
             functions.index(e, unit, samples, self._context.seed("review")).beta - e.target for e in functions.events
         )
-        return result.converged and min(indices) < -self._settings.tolerance
+        return min(indices) < -self._settings.tolerance
 
     def _begun(self, state: AdaptiveState, last: Result, beta: float) -> AdaptiveState:
-        design = unit_of(self._context.problem, last.design)
+        design = state.context.design_problem.unit_of(last.design).clamp(0, 1)
         learner = replace(state.learner, cleared=(*state.learner.cleared, *[design] * last.converged))
         fresh = {"audited": None, "failed_audits": (), "idle": 0, "history": (), "surrogate_2": None}
+        fresh |= {"restarts": 0, "narrowings": 0}
         state = replace(state, learner=learner, incumbent=design, **fresh).aiming_at(torch.full_like(state.aim, beta))  # type: ignore[arg-type]
-        return state if state.context.design_problem.discrete else self._by_surrogate_2(state, design)
+        if state.context.design_problem.discrete or not state.learner.fits:
+            return state
+        return self._by_surrogate_2(state, design)
 
     def _by_surrogate_2(self, state: AdaptiveState, anchor: Tensor) -> AdaptiveState:
         """It is trained about the new target's thresholds; the criterion enriches it along that target's contour."""

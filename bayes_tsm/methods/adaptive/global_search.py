@@ -287,18 +287,31 @@ class GlobalSearch:
             if all((screen.designs[row] - rival[0].design).abs().max() > _DISTINCT for rival in rivals):
                 by_model: dict[object, Query] = {}
                 ranked, order = risks[row].sort(descending=True)
+                unit = design.allowed.nearest(screen.designs[[row]])[0]  # the search meets the constraints only roughly
                 asked = [
-                    self._query(screen, row, int(j))
+                    self._query(screen, row, int(j), unit)
                     for j in order[ranked > _ALSO_ASKED * ranked[len(ranked) // _OUTLIERS]]
                 ]
-                for query in (*asked, *at_means(self._context, screen.designs[row], least_prospect)):
+                for query in (*asked, *at_means(self._context, unit, least_prospect)):
                     by_model.setdefault(self._functions.parts[query.part].model, replace(query, purpose="rival"))
                 rivals += [list(by_model.values())] if by_model else []
         return rivals
 
-    def _query(self, screen: DesignScreen, row: int, j: int) -> Query:
-        """About the neighbourhood of mode j's critical point, to its least certain component."""
-        mode, design, u = self._modes[j][1], screen.designs[row], screen.critical[j][row]
+    def failure_queries(self, designs: Tensor) -> list[Query]:
+        """At each of these allowed designs, a query to each model that misses its target there, for its worst mode."""
+        if not len(designs):
+            return []
+        screen = self._screened(designs)
+        queries: dict[object, Query] = {}
+        for row, excess in enumerate(screen.mean / screen.slope):
+            for j in excess.argsort(stable=True)[: int((excess < 0).sum())].tolist():
+                query = replace(self._query(screen, row, j, designs[row]), purpose="rival")
+                queries.setdefault((row, self._functions.parts[query.part].model), query)
+        return list(queries.values())
+
+    def _query(self, screen: DesignScreen, row: int, j: int, design: Tensor) -> Query:
+        """About the neighbourhood of mode j's critical point at `design`, to its least certain component."""
+        mode, u = self._modes[j][1], screen.critical[j][row]
         posterior = self._functions.posterior(mode, design)
         c = int(posterior.predict(u)[1].argmax()) if mode.is_system else 0
         cloud = _CLOUD_STD * sobol_normal(_CLOUD_POINTS, len(u), self._context.seed("cloud", self._memory.searches))

@@ -12,18 +12,22 @@ from bayes_tsm.learning.findings import findings
 from bayes_tsm.learning.learner import Learner
 from bayes_tsm.learning.loop import Batch
 from bayes_tsm.learning.queries import Query
+from bayes_tsm.learning.settings import WORKING_SAMPLES
 from bayes_tsm.learning.state import LearnerState
 from bayes_tsm.methods.adaptive.aim import is_rough, premium
 from bayes_tsm.methods.adaptive.auditor import Auditor
 from bayes_tsm.methods.adaptive.final_analysis import FinalAnalysis
 from bayes_tsm.methods.adaptive.global_search import GlobalSearch, SearchMemory, has_crowd
+from bayes_tsm.methods.adaptive.infeasibility import corner_queries, infeasibility_verdict, restarted
 from bayes_tsm.methods.adaptive.refinement import Refinement
 from bayes_tsm.methods.adaptive.settings import AdaptiveSettings, negligible_cost
 from bayes_tsm.methods.adaptive.simulated import true_cost
 from bayes_tsm.methods.adaptive.state import AdaptiveState, Candidate
-from bayes_tsm.methods.conclude import Conclusion, as_column, result_of, stopped
+from bayes_tsm.methods.conclude import Conclusion, as_column, none_allowed, result_of, stopped
 from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.history import Stopped
+from bayes_tsm.methods.most_reliable import suggests_infeasibility
+from bayes_tsm.methods.narrowing import MOST_NARROWINGS, may_be_unresolved, narrowed
 from bayes_tsm.methods.stored_fits import stored_responses, with_thresholds
 from bayes_tsm.optim.entries import is_enumerated
 from bayes_tsm.results.result import Result, TrainingSet
@@ -57,12 +61,16 @@ class AdaptiveLoop:
             return state, self._result(state, self._final.stopped(state, stop.unit))
 
     def _round(self, state: AdaptiveState) -> tuple[AdaptiveState, Batch | Result]:
+        if not state.context.design_problem.allowed.exist:
+            return state, result_of(state.context, none_allowed(state.context), state.learner.counts, ())
         if not state.learner.fits:
             return state, self._learner.first_design(state.learner)
         if state.audited is not None:
             state, verdict = self._auditor.advance(state)
+            if isinstance(verdict, Batch):
+                return state, verdict
             if verdict is not None:
-                return state, verdict if isinstance(verdict, Batch) else self._result(state, verdict)
+                return self._ended(state, verdict)
 
         candidate: Candidate | None = None
         rivals: list[list[Query]] = []
@@ -72,17 +80,27 @@ class AdaptiveLoop:
                 state, candidate = replace(state, incumbent=None), None  # a few exchanges prove nothing
         if state.may_call and (candidate is None or (not candidate.queries and state.searched)):
             state, candidate, rivals = self._search(state, candidate, whole=False)
-        if not state.may_call or (candidate is not None and not candidate.queries and not state.searched):
+        is_coarse = candidate is not None and self._narrowed(state, candidate) is not None
+        needs_no_call = candidate is not None and (is_coarse or not candidate.queries)
+        if not state.may_call or (needs_no_call and not state.searched):
             state, candidate, rivals = self._search(state, candidate, whole=True)  # no design is accepted on less
         if candidate is None:
             queries = [query for rival in rivals for query in rival]
             return self._doubting_incumbent(state), self._batch(state, queries, len(rivals[0]))
+
+        if is_coarse and not rivals and (finer := self._narrowed(state, candidate)) is not None:
+            return self.propose(state.within(finer))
 
         queries, state = candidate.queries, replace(state, incumbent=candidate.trial.design)
         if not queries and not rivals:
             state, conclusion, queries = self._final.confirm(state, candidate)
             if queries and not (queries := self._refine.asked_again(state, candidate, conclusion, queries)):
                 return state, self._result(state, stopped(conclusion.design, conclusion.analysis, "rule"))
+            if not queries and suggests_infeasibility(state.context, conclusion):
+                if (resumed := restarted(state, conclusion)) is not None:
+                    return self.propose(resumed)
+                if corners := corner_queries(state, conclusion):
+                    return replace(state, has_called_corners=True), self._batch(state, corners, len(corners))
             if not queries and (state.may_call or not any(index.is_audited for index in candidate.indices)):
                 return self.propose(self._auditor.begin(state, candidate, conclusion))
         if not state.may_call:
@@ -91,12 +109,37 @@ class AdaptiveLoop:
         spare = [query for query in candidate.spare if not any(query is other for other in queries)]
         return state, self._batch(state, [*queries, *spare], len(queries))
 
+    def _narrowed(self, state: AdaptiveState, candidate: Candidate) -> SolveContext | None:
+        """The context to go on in, if the range is too wide to resolve the candidate. No call is spent on it then."""
+        unit = candidate.trial.design
+        if not state.may_call or state.narrowings >= MOST_NARROWINGS or not may_be_unresolved(state.context, unit):
+            return None
+        estimator = state.estimator(WORKING_SAMPLES)
+        gradients = estimator.gradients(unit) / estimator.quantiles(unit).slope[:, None]
+        return narrowed(state.context, unit, candidate.trial.excess, gradients)
+
+    def _ended(self, state: AdaptiveState, conclusion: Conclusion) -> tuple[AdaptiveState, Batch | Result]:
+        """The result of a conclusion that has passed its audit, unless the final analysis gives a reason to go on."""
+        analysis = conclusion.analysis
+        if state.may_call and state.narrowings < MOST_NARROWINGS:
+            finer = narrowed(state.context, conclusion.design, analysis.excess, analysis.gradients)
+            if finer is not None:
+                return self.propose(state.within(finer))
+        if suggests_infeasibility(state.context, conclusion):
+            if (resumed := restarted(state, conclusion)) is not None:
+                return self.propose(resumed)
+            conclusion = infeasibility_verdict(state, conclusion, self._settings.tolerance)
+        return state, self._result(state, conclusion)
+
     def observe(self, state: AdaptiveState, batch: Batch, observation: Observation) -> AdaptiveState:
         learner = self._learner.observe(state.learner, batch, observation)
         was_idle = bool(state.learner.fits) and learner.counts.calls == state.learner.counts.calls
+        context = (
+            state.context.reading(learner.functions.simulated, calls_model=False) if learner.fits else state.context
+        )
         state = replace(
             state,
-            context=state.context.reading(learner.functions.simulated) if learner.fits else state.context,
+            context=context,
             learner=learner,
             audited=state.audited and replace(state.audited, audit=state.audited.audit.observed(batch, observation)),
             idle=state.idle + 1 if was_idle else 0,

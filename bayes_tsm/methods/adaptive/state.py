@@ -66,6 +66,9 @@ class AdaptiveState:
     audited: AuditedDesign | None = None
     failed_audits: tuple[str, ...] = ()  # a limit state's name, for each
     idle: int = 0  # rounds in a row that found no new point to run
+    restarts: int = 0  # from the most reliable design, after a descent has missed the targets
+    has_called_corners: bool = False  # the generous ones, before the problem is called infeasible
+    narrowings: int = 0  # of the design range
     history: History = ()
     # The latest, if this target has needed one, with the surrogates on whose scales its thresholds are.
     surrogate_2: tuple[ThresholdSurrogate, SurrogateMarginFunctions] | None = None
@@ -88,6 +91,20 @@ class AdaptiveState:
             learner=replace(self.learner, margins=context.margins),
             search=self.search.shifted(shift),
             searched=self.searched and bool(shift.abs().max() < _SAME_TARGET),
+        )
+
+    def within(self, context: SolveContext) -> AdaptiveState:
+        """In a context with other bounds, from its start. The calls and fits stay, and all in the old unit box goes."""
+        learner = replace(self.learner, margins=context.margins, checks={}, probed={}, cleared=())
+        return AdaptiveState(
+            context=context,
+            learner=learner,
+            search=replace(SearchMemory.first(context), searches=self.search.searches),
+            aim=self.aim,
+            incumbent=context.design_problem.variables.start,
+            failed_audits=self.failed_audits,
+            narrowings=self.narrowings + 1,
+            history=self.history,
         )
 
     def with_surrogate_2(self, surrogate: ThresholdSurrogate | None) -> AdaptiveState:

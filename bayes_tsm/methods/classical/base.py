@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ from bayes_tsm.methods.conclude import BINDING, Conclusion, result_of, unreachab
 from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.history import Recorder
 from bayes_tsm.methods.method import Method
+from bayes_tsm.methods.most_reliable import Excess, after_search, most_reliable
+from bayes_tsm.methods.stages import in_stages
 from bayes_tsm.numerics import tensor
 from bayes_tsm.optim.minimize import Solutions
 from bayes_tsm.optim.sqp import FRUGAL, Closure
@@ -29,6 +32,8 @@ from bayes_tsm.results.result import Result
 TOLERANCE = 1e-6  # of the optimizer, in the unit box
 _ON_TARGET, _STATIONARY = 0.01, 0.02
 _ROUGH_MISS = 0.1  # in beta; noise can stop the optimizer this short of a target that is within reach
+_SCREENED = 16  # Sobol designs, and as many corners, in the search for the most reliable; each costs calls
+_NOTE = "This rests on first-order indices."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +43,8 @@ class FirstOrder(Method):
     The differences are tested at the last design. If a solver's rounding or noise spoils them, the run is repeated
     with wider, central ones, and is not converged if that does not help.
 
-    The search is local: `starts` are the user's start, then Sobol points.
+    The search is local: `starts` are the user's start, then Sobol points. Only a run that misses its targets
+    searches the whole range for a design that meets them, and goes on from there.
     """
 
     starts: int = 1
@@ -65,7 +71,13 @@ class FirstOrder(Method):
 
     def _solve(self, context: SolveContext, evaluator: MarginEvaluator) -> Result:
         recorder = Recorder(context, evaluator)
-        margins = [PointMargin(evaluator, event, self.step, type(self).__name__) for event in context.events]
+        conclusion = in_stages(recorder, partial(self._with_sound_steps, recorder, evaluator))
+        conclusion = replace(conclusion, analysis=replace(conclusion.analysis, basis=self._beta_basis))
+        return result_of(recorder.context, conclusion, evaluator.counts, recorder.history)
+
+    def _with_sound_steps(self, recorder: Recorder, evaluator: MarginEvaluator) -> Conclusion:
+        events, allowed = recorder.context.events, recorder.context.design_problem.allowed
+        margins = [PointMargin(evaluator, event, self.step, type(self).__name__, allowed) for event in events]
         while True:
             steps = [margin.step for margin in margins]
             conclusion, points = self._best_run(recorder, margins)
@@ -77,11 +89,50 @@ class FirstOrder(Method):
             ]
             if rough or steps == [margin.step for margin in margins]:
                 break
-        return result_of(context, _with_roughness(conclusion, margins, rough), evaluator.counts, recorder.history)
+        return _with_roughness(conclusion, margins, rough)
 
     def _best_run(self, recorder: Recorder, margins: list[PointMargin]) -> tuple[Conclusion, list[DesignPoint]]:
+        context = recorder.context
+        starts = context.design_problem.allowed_starts(self.starts, context.seed("starts"))
+        conclusion, points = self._best_from(recorder, margins, starts)
+        if conclusion.status != "infeasible":
+            return conclusion, points
+        found = most_reliable(context, partial(self._performances, margins), conclusion.design, _SCREENED)
+        if found.is_feasible:
+            resumed, resumed_points = self._best_from(recorder, margins, found.design[None])
+            if resumed.status != "infeasible":
+                return resumed, resumed_points
+        if not found.design.equal(conclusion.design):
+            points = [final_point(margin, found.design, InverseSearch(margin).u) for margin in margins]
+        return after_search(context, conclusion, found, lambda unit: _analysis(context, unit, points), _NOTE), points
+
+    def _performance(self, margin: PointMargin, unit: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """What the method keeps at or above zero, as a function of designs near `unit`; and the point u behind it."""
+        search = InverseSearch(margin)
+        search.settle(unit)
+        return search.performance, search.u
+
+    def _performances(self, margins: list[PointMargin], unit: Tensor) -> tuple[Tensor, Excess]:
+        """Those of all limit states in units of beta: at this design, and as a function of others."""
+        performances, slopes = [], []
+        for margin in margins:
+            performance, u = self._performance(margin, unit)
+            value, by_u, by_design = margin.linearized(unit, u)
+            slope = max(float(by_u.norm()), LEAST_SCATTER * float(by_design.norm()))
+            performances.append(performance)
+            slopes.append(slope if slope > 0 else abs(value) or 1.0)
+
+        def excess(designs: Tensor) -> Tensor:
+            return torch.stack([torch.stack([own(design) for own in performances]) for design in designs]) / scales
+
+        scales = tensor(slopes).nan_to_num(1.0)
+        return excess(unit[None])[0], excess
+
+    def _best_from(
+        self, recorder: Recorder, margins: list[PointMargin], starts: Tensor
+    ) -> tuple[Conclusion, list[DesignPoint]]:
         context, ends = recorder.context, []
-        for start in context.design_problem.starts(self.starts, context.seed("starts")):
+        for start in starts:
             searches = [InverseSearch(margin) for margin in margins]
             solution = self._optimize(recorder, searches, start)
             unit = solution.x[0]
@@ -103,7 +154,7 @@ class FirstOrder(Method):
             unit
         )
         if not meets_targets and solution.distance.min() < -1e-3:
-            return unreachable(context, unit, analysis, note="The search is local and first-order; try more starts.")
+            return unreachable(context, unit, analysis, note=_NOTE)
         residual = context.design_problem.prices(unit, analysis.gradients, analysis.excess.abs() <= BINDING)[1]
         if not meets_targets or not (solution.stationary or residual <= _STATIONARY):
             message = "The iteration did not settle, as happens on strongly curved limit states. Read each beta."

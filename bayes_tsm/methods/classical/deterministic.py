@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -13,6 +14,7 @@ from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.history import Recorder
 from bayes_tsm.optim.minimize import Solutions
 from bayes_tsm.reliability.design_point import InverseSearch
+from bayes_tsm.reliability.point_margin import PointMargin
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +23,9 @@ class Deterministic(FirstOrder):
 
     def _optimize(self, recorder: Recorder, searches: list[InverseSearch], start: Tensor) -> Solutions:
         return self._minimize(recorder.context, lambda unit: [search.margin(unit, None) for search in searches], start)
+
+    def _performance(self, margin: PointMargin, unit: Tensor) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        return lambda design: margin(design, None), InverseSearch(margin).u
 
     def _conclude(self, context: SolveContext, solution: Solutions, analysis: Analysis) -> Conclusion:
         if not solution.feasible or (analysis.excess >= 0).all():

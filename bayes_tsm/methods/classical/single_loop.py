@@ -21,11 +21,10 @@ class SingleLoop(FirstOrder):
     max_iterations: int = 200
 
     def _optimize(self, recorder: Recorder, searches: list[InverseSearch], start: Tensor) -> Solutions:
-        closure = recorder.context.design_problem.closure(
-            row_by_row(lambda unit: [search.performance(unit) for search in searches])
-        )
+        design = recorder.context.design_problem
+        closure = design.closure(row_by_row(lambda unit: [search.performance(unit) for search in searches]))
         x = start[None].clone()
-        optimizer = BatchedSQP(x, tensor(0.0), tensor(1.0), TOLERANCE, MAX_STEP, FRUGAL)
+        optimizer = BatchedSQP(x, tensor(0.0), tensor(1.0), TOLERANCE, MAX_STEP, FRUGAL, projection=design.projection)
         for _ in range(self.max_iterations):
             settled = [search.step(x[0]) for search in searches]
             optimizer.begin(closure)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from bayes_tsm.methods.thresholds.modes import ModeModel
 from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
-from bayes_tsm.optim.differences import MODEL_STEP, differenced
 
 _POINTS = 8  # for each limit state; a design's entries change its margin far more than the choice of them does
 _CHUNK = 1024  # designs; bounds the memory
@@ -25,6 +24,7 @@ class IndexModel:
     def __init__(self, estimator: QuantileEstimator, anchor: Tensor, points: int = _POINTS) -> None:
         quantiles, functions = estimator.quantiles(anchor), estimator.functions
         self._functions, self._slope, self._u, self._systems = functions, quantiles.slope, {}, {}
+        self._anchor = anchor
         for i, (event, tail) in enumerate(zip(functions.events, quantiles.tails, strict=True)):
             if functions.has_modes(event) and not quantiles.flat[i]:
                 self._systems[i] = ModeModel(functions, event, anchor, tail, float(quantiles.slope[i]))
@@ -46,7 +46,9 @@ class IndexModel:
 
     def with_modes(self, designs: Tensor) -> tuple[Tensor, Tensor]:
         """beta - target, (b, m); and that of each mode of each system by itself, (b, any). Both are differentiable."""
-        raw = differenced(lambda x: torch.cat([self._raw(chunk) for chunk in x.split(_CHUNK)]), designs, MODEL_STEP)
+        raw = self._functions.differenced(
+            lambda x: torch.cat([self._raw(chunk) for chunk in x.split(_CHUNK)]), designs, self._anchor
+        )
         whole, modes = raw.tensor_split([len(self._slope)], -1)
         return (whole + self._offset).clamp(-_FARTHEST, _FARTHEST), modes.clamp(-_FARTHEST, _FARTHEST)
 

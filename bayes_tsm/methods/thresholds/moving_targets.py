@@ -84,6 +84,7 @@ def _least_total(
     Under those it is also the cheapest design, with the multipliers c phi(beta). So all that confirms a design applies.
     """
     first, design = estimator, estimator.context.design_problem
+    anchor = design.allowed.nearest(anchor[None])[0]
     lowest = tensor(list(floors(compiled(first.context.problem)).values()))
     risk_share = (_NEGLIGIBLE_RISK * negligible / costs.clamp(min=TINY)).clamp(TINY, 0.5)
     highest = (-torch.special.ndtri(risk_share)).clamp(max=HIGHEST_TARGET).maximum(lowest)
@@ -104,6 +105,7 @@ def _least_total(
         else:
             bounds = (anchor - radius).clamp(min=0), (anchor + radius).clamp(max=1)
             found = with_entries_held(total, design.discrete, anchor[None], *bounds, tolerance=1e-6, iterations=20).x[0]
+        found = design.allowed.nearest(found[None], fallback=anchor)[0]
         change = (targets + model.excess(found[None])[0]).clamp(lowest, highest) - beta.clamp(lowest, highest)
         if (change.abs().max() < _HAIR and abs(design.cost(found) - design.cost(anchor)) < negligible) or any(
             found.equal(past[2]) for past in seen

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ _LIMIT_CAUTION = 4  # at the radius, a small change in cost is weaker evidence o
 _LEAST_PRICE = 0.02  # of the cost, per unit of beta; the penalty on a limit state that has no multiplier yet
 _PENALTY = 1.5  # times the multiplier; above 1, the merit function is exact
 _NO_PROGRESS = 0.25  # of the tolerance; an infeasible step that promises less is the last
+_STRAYED = 0.1  # in beta; more than the different weights of conflicting limit states explain
 _POOR_GAIN, _GOOD_GAIN = 0.1, 0.6  # of the predicted gain: below one a step is refused, above the other it may grow
 _GROWTH, _SHRINKAGE = 2.5, 3  # factors on the radius; unequal, so that it cannot cycle
 
@@ -116,6 +117,34 @@ class TangentProblem(SlopedProblem):
         return (self.at_means + (unit - self.anchor) @ self._gradients.T).unbind(-1)
 
 
+class ModeProblem(SlopedProblem):
+    """On the true model, with each array and system modelled by its modes.
+
+    The margin of an array is that of its worst entry. At an optimum many entries are equally bad, so that margin has a
+    kink in every direction, and a step along its gradient trades one entry for another.
+    """
+
+    def _mode_models(self) -> dict[int, ModeModel]:
+        functions, quantiles = self.estimator.functions, self.quantiles
+        return {
+            i: ModeModel(functions, event, self.anchor, quantiles.tails[i], float(quantiles.slope[i]))
+            for i, event in enumerate(functions.events)
+            if functions.has_modes(event) and not quantiles.flat[i]
+        }
+
+    def _system_margin(self, i: int, unit: Tensor) -> Tensor:
+        margin = partial(super()._system_margin, i)
+        return self.estimator.functions.differenced(lambda designs: margin(designs)[:, None], unit)[:, 0]
+
+    def _untilted(self, unit: Tensor) -> list[Tensor]:
+        if len(self._systems) < len(self.estimator.functions.events):
+            return super()._untilted(unit)
+        return [self._system_margin(i, unit) for i in self._systems]
+
+    def _precision(self) -> Mapping[str, float]:
+        return _ON_SURROGATES
+
+
 def descend(
     kind: type[SlopedProblem],
     estimator: QuantileEstimator,
@@ -132,8 +161,12 @@ def descend(
     Optimization, chapter 18). Returns the last problem and its solution. Where `kind` is not right to first
     order, every step is taken.
     """
-    problem = kind(estimator, start, _FIRST_RADIUS)
+    problem = kind(estimator, _allowed(estimator, start), _FIRST_RADIUS)
     return _descended(problem, problem.step(aim), aim, tolerance, cost_change, last_step)
+
+
+def _allowed(estimator: QuantileEstimator, start: Tensor) -> Tensor:
+    return estimator.context.design_problem.allowed.nearest(start[None])[0]
 
 
 def _descended(
@@ -151,6 +184,11 @@ def _descended(
         rests = abs(trial.cost - cost) <= cost_change / (1 + _LIMIT_CAUTION * at_limit)
         if (rests or (step < last_step and not at_limit and kind.first_order)) and trial.is_settled(aim, tolerance):
             break
+
+        if _has_strayed(problem, trial, shift):
+            problem.radius = step / _SHRINKAGE
+            trial = problem.tried(problem.step(aim), aim)
+            continue
 
         # The price is that of the part that leads here. A sharp boundary's is tiny, and must not license the others.
         penalty = torch.where(trial.price > 0, _PENALTY * trial.price, least_price).maximum(penalty * has_boundary)
@@ -173,6 +211,23 @@ def _descended(
     return problem, trial
 
 
+def _has_strayed(problem: SlopedProblem, trial: Trial, shift: Tensor) -> bool:
+    """Whether the optimizer has ended further from the thresholds than it began.
+
+    Where a margin levels off, the saving in cost outweighs any penalty, and a long step leaves the feasible designs for
+    good. A method with surrogates has its search of the whole range to bring it back.
+    """
+    estimator = problem.estimator
+    if trial.feasible or problem.radius < _LEAST_RADIUS or isinstance(estimator.functions, SurrogateMarginFunctions):
+        return False
+    before, after = (
+        ((shift - own) / problem.quantiles.slope).clamp(min=0) for own in (problem.at_means, trial.attained)
+    )
+    return float((after - before).sum()) > _STRAYED and bool(
+        estimator.context.design_problem.allows(problem.anchor[None])
+    )
+
+
 def descend_or_stay(
     kind: type[SlopedProblem],
     estimator: QuantileEstimator,
@@ -186,7 +241,7 @@ def descend_or_stay(
 
     Along a flat optimum a design would otherwise wander for nothing, and leave its checks and probes behind.
     """
-    problem = kind(estimator, start, _FIRST_RADIUS)
+    problem = kind(estimator, start := _allowed(estimator, start), _FIRST_RADIUS)
     narrow, first = copy.copy(problem), problem.step(aim)
     narrow.radius = _STAY_RADIUS
     short_step = cache(lambda: narrow.step(aim))

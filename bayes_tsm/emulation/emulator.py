@@ -24,7 +24,7 @@ from bayes_tsm.frozen import FrozenDict
 from bayes_tsm.learning.crashes import crash_region
 from bayes_tsm.learning.state import surrogate_functions
 from bayes_tsm.methods.statement import check_belongs, unit_of
-from bayes_tsm.methods.stored_fits import restored
+from bayes_tsm.methods.stored_fits import as_solved, restored
 from bayes_tsm.numerics import Array, child_seed, tensor
 from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.reliability.margin_functions import SurrogateMarginFunctions
@@ -54,7 +54,9 @@ class Emulator:
 
     @cached_property
     def _margins(self) -> ProblemMargins:
-        return ProblemMargins(compiled(self._problem)).aiming_at(self._restorer.result.target_beta)
+        return ProblemMargins(as_solved(self._problem, self._restorer.result)).aiming_at(
+            self._restorer.result.target_beta
+        )
 
     @cached_property
     def _groups(self) -> Mapping[str, tuple[str, ...]]:
@@ -125,7 +127,7 @@ class Emulator:
 
         Of an array it gives the worst entry; or the least margin, unless all entries share one bound.
         """
-        columns, shape = _columns(inputs, self._problem, self._margins)
+        columns, shape = _columns(inputs, self._margins)
         predictions = {}
         with torch.no_grad():
             for name, model in self._margins.model_of.items():
@@ -184,13 +186,13 @@ def emulator(problem: Problem, result: Result, *, surrogate: SurrogateFactory | 
     return emulated
 
 
-def _columns(inputs: Any, problem: Problem, margins: ProblemMargins) -> tuple[dict[str, Tensor], tuple[int, ...]]:
+def _columns(inputs: Any, margins: ProblemMargins) -> tuple[dict[str, Tensor], tuple[int, ...]]:
     """Flat, by variable; and the shape that they were given in."""
     if not hasattr(inputs, "items"):
         raise ProblemError(f"inputs must be a dict or a DataFrame by variable, not {type(inputs).__name__}")
-    names, arrays = compiled(problem).variables.names, {}
+    names, arrays = margins.variables.names, {}
     for name, values in inputs.items():
-        if name not in names and name.removesuffix(" (mean)") not in compiled(problem).variables.fields:
+        if name not in names and name.removesuffix(" (mean)") not in margins.variables.fields:
             raise ProblemError(f"{name!r} is no variable; {suggestion(name, names)}")
         try:
             arrays[name] = np.asarray(values.detach() if isinstance(values, Tensor) else values).astype(float)
@@ -198,7 +200,7 @@ def _columns(inputs: Any, problem: Problem, margins: ProblemMargins) -> tuple[di
             raise ProblemError(f"the values of {name!r} must be numbers") from None
         if not np.isfinite(arrays[name]).all():
             raise ProblemError(f"the values of {name!r} must be finite")
-    for name, field in compiled(problem).variables.fields.items():
+    for name, field in margins.variables.fields.items():
         if name in arrays:
             arrays |= _terms(name, field, arrays.pop(name), arrays.pop(f"{name} (mean)", field.level))
     for model in margins.models:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from bayes_tsm.estimators.estimate import Estimate, Estimator, Histories, no_estimate, unconverged, with_interval
 from bayes_tsm.estimators.learnt_index import LearntIndex, learner_for
+from bayes_tsm.estimators.whole_fields import for_whole_fields
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator, Observation
 from bayes_tsm.evaluation.margins import ProblemMargins
 from bayes_tsm.learning.audit import FULL_CALLS, UNSAFE, Audit, Claim
@@ -24,6 +26,7 @@ from bayes_tsm.learning.state import LearnerState
 from bayes_tsm.numerics import HIGHEST_TARGET, child_seed
 from bayes_tsm.problem.events import Event
 from bayes_tsm.rules.situation import Advice, Rule, check_rule, consult
+from bayes_tsm.surrogates.kriging import MAX_INPUTS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +46,10 @@ class ActiveLearning(LearningSettings, Estimator):
 
     def _estimate(self, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
         return drive(EstimationLoop(evaluator.margins, self, seed), evaluator)[0]
+
+    def _of_whole_fields(self, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
+        run = partial(self._estimate, seed=seed)
+        return for_whole_fields(run, evaluator, MAX_INPUTS, self.tolerance, self.max_calls, seed)
 
 
 @dataclass(frozen=True)

@@ -13,18 +13,23 @@ from torch import Tensor
 from bayes_tsm.estimators.corrected import SEARCHED, CorrectedProbability
 from bayes_tsm.estimators.estimate import Estimate, Estimator, Histories, PlannedCalls, unconverged, with_interval
 from bayes_tsm.estimators.learnt_index import LearntIndex, learner_for
+from bayes_tsm.estimators.whole_fields import CLEAR, findings
 from bayes_tsm.evaluation.dataset import Dataset
+from bayes_tsm.evaluation.field_inputs import drawn_rest
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator, Observation
 from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins, columns_for
 from bayes_tsm.learning.findings import summary
 from bayes_tsm.learning.loop import Batch, drive
+from bayes_tsm.learning.queries import Query
 from bayes_tsm.learning.settings import WORKING_SAMPLES, LearningSettings
 from bayes_tsm.learning.state import LearnerState
 from bayes_tsm.numerics import HIGHEST_TARGET, child_seed
 from bayes_tsm.problem.events import Event
+from bayes_tsm.reliability.index import Index
 from bayes_tsm.reliability.margin_functions import NO_DESIGN
 from bayes_tsm.reliability.proposal import BaseSamples
-from bayes_tsm.surrogates.kriging import MAX_POINTS
+from bayes_tsm.reliability.truncation import Effect, Finding, with_enough_terms
+from bayes_tsm.surrogates.kriging import MAX_INPUTS, MAX_POINTS
 
 _CALLS_PER_MODEL, _CALLS_PER_INPUT = 100, 6  # the larger may teach the surrogate
 _CALLS_PER_LIMIT_STATE = 400  # drawn at random; an exact surrogate needs 250 of them at beta 3, and 330 at beta 2
@@ -35,7 +40,7 @@ _POPULATION_ERROR = 0.004  # in beta; twice that, added to each end
 _LEAST_ERROR = 0.2  # of the tolerance; no surrogate is believed to be better, so the calls straddle its contour
 _FIRST_CALLS = 3  # for a limit state; they show a bias
 _GROWTH = 0.5  # of the calls so far, at most, in one stage; so each is placed with most of what will be known
-_CLEAR = 1.0  # in beta above the target; from there on, half the distance beyond it is tolerance too
+_CORRECTABLE = 0.1  # in beta; what a field's dropped terms add up to there, the random calls count at little cost
 _NEAR = 1.0  # in beta; further from the contour, a point's own error is not worth predicting
 _ACROSS = 1.01  # of the least error that puts a call on its side of a boundary
 
@@ -71,8 +76,30 @@ class Certify(LearningSettings, Estimator):
     def _planned_calls(self, margins: ProblemMargins) -> PlannedCalls:
         return PlannedCalls(self._budget(margins), "at most")
 
+    def _of_whole_fields(self, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
+        return self._estimate(evaluator, seed)
+
     def _estimate(self, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
-        return drive(CertificationLoop(evaluator.margins, self, self._budget(evaluator.margins), seed), evaluator)[0]
+        """The surrogate needs the terms of a field that matter. The random calls then draw all the others too."""
+        budget = self._budget(evaluator.margins)
+
+        def learnt(own: MarginEvaluator) -> Learnt:
+            return drive(LearningLoop(own.margins, self, budget, seed), own)[0]
+
+        def findings_of(state: Learnt) -> list[Finding]:
+            indices = {name: Index(i.beta, (i.low, i.high)) for name, i in state.indices.items()}
+            return findings(evaluator.margins, indices, _CORRECTABLE)
+
+        checked = with_enough_terms(learnt, findings_of, evaluator, MAX_INPUTS, budget, seed)
+        loop = CertificationLoop(checked.outcome, self, budget, seed)
+        estimates = drive(loop, checked.evaluator.with_rest(drawn_rest))[0]
+        for finding in checked.effects:
+            if doubt := checked.doubt(finding):  # failures may then lie far beyond the search region
+                own, effect = estimates[finding.event], checked.effects[finding] or Effect(0.0, math.inf)
+                low, high = own.beta_interval or (own.beta, own.beta)
+                low = min(low, finding.index.low - effect.most)
+                estimates[finding.event] = replace(own, beta_interval=(low, high), converged=False, message=doubt)
+        return estimates
 
 
 def _usual_learning_calls(margins: ProblemMargins) -> int:
@@ -101,71 +128,99 @@ class Population:
         return beta, min(ends) - _POPULATION_ERROR, max(ends) + _POPULATION_ERROR
 
 
+def _clearance(margins: ProblemMargins, event: Event, beta: float) -> float:
+    """How far beta lies beyond being clear of its target. Without a target, all digits are of interest."""
+    return min(beta, HIGHEST_TARGET) - event.target - CLEAR if event.name in margins.stated_targets else 0.0
+
+
+def _tolerance(margins: ProblemMargins, settings: LearningSettings, event: Event, beta: float) -> float:
+    return settings.tolerance + max(_clearance(margins, event, beta), 0.0) / 2
+
+
 @dataclass(frozen=True)
-class CertificationState:
-    learner: LearnerState  # its surrogates are frozen once there are `indices`
+class Learnt:
+    """The surrogates so far, and what they say of each limit state."""
+
+    learner: LearnerState
     indices: Mapping[str, LearntIndex] = field(default_factory=dict)
-    populations: Mapping[str, Population] = field(default_factory=dict)
-    pending: tuple[str, ...] = ()  # the limit states whose calls are in the batch, in its order
     stuck: bool = False  # the latest batch had no new point to run
     histories: Histories = field(default_factory=Histories)
 
 
-class CertificationLoop:
+class LearningLoop:
+    """The first phase, which teaches the surrogates."""
+
     def __init__(self, margins: ProblemMargins, settings: LearningSettings, budget: int, seed: int) -> None:
-        self._margins, self._settings, self._budget, self._seed = margins, settings, budget, seed
+        self._margins, self._settings, self._seed = margins, settings, seed
         least, most = (int(share * budget) for share in _LEARNING_SHARES)
-        self._learning_calls = min(max(_usual_learning_calls(margins), least), most)
+        self._most_calls = min(max(_usual_learning_calls(margins), least), most)
         # The random calls teach no surrogate, so there may be more of them than one can hold.
         self._learner = learner_for(margins, replace(settings, max_calls=min(budget, MAX_POINTS // 2)), seed)
-        self._stated = {event.name: event for event in margins.events}
 
-    def init(self, known: Observation) -> CertificationState:
-        return CertificationState(self._learner.init(known))
+    def init(self, known: Observation) -> Learnt:
+        return Learnt(self._learner.init(known))
 
-    def propose(self, state: CertificationState) -> tuple[CertificationState, Batch | dict[str, Estimate]]:
-        learner = state.learner
+    def propose(self, state: Learnt) -> tuple[Learnt, Batch | Learnt]:
+        learner, queries = state.learner, list[Query]()
         if not learner.fits:
             return state, self._learner.first_design(learner)
-        if not state.indices:
-            indices = {e: LearntIndex.of(learner, e, WORKING_SAMPLES, self._seed) for e in learner.functions.events}
-            seen = {e.name: (index.beta, index.low, index.high) for e, index in indices.items()}
-            state = replace(state, histories=state.histories.noting(learner.counts.calls, seen))
-            tolerances = {e: _LEARNING_TOLERANCE * self._tolerance(e, index.beta) for e, index in indices.items()}
-            queries = [query for e, index in indices.items() for query in index.needed(learner, tolerances[e])]
-            left = min(self._learning_calls - learner.counts.calls, learner.calls_left)
-            if queries and not state.stuck and left > 0:
-                count = min(self._learner.round_size(learner, queries, len(queries)), left)
-                return state, self._learner.propose(learner, queries, count)
-            populations = {e.name: self._population(learner, e, i) for e, i in indices.items() if i.has_contour}
-            state = replace(state, indices={e.name: index for e, index in indices.items()}, populations=populations)
+        indices = {e.name: LearntIndex.of(learner, e, WORKING_SAMPLES, self._seed) for e in learner.functions.events}
+        seen = {name: (index.beta, index.low, index.high) for name, index in indices.items()}
+        state = replace(state, indices=indices, histories=state.histories.noting(learner.counts.calls, seen))
+        for event in learner.functions.events:
+            tolerance = _tolerance(self._margins, self._settings, event, indices[event.name].beta)
+            queries += indices[event.name].needed(learner, _LEARNING_TOLERANCE * tolerance)
+        left = min(self._most_calls - learner.counts.calls, learner.calls_left)
+        if not queries or state.stuck or left <= 0:
+            return state, state
+        count = min(self._learner.round_size(learner, queries, len(queries)), left)
+        return state, self._learner.propose(learner, queries, count)
+
+    def observe(self, state: Learnt, batch: Batch, observation: Observation) -> Learnt:
+        stuck = bool(state.learner.fits) and observation.counts.calls == state.learner.counts.calls
+        return replace(state, learner=self._learner.observe(state.learner, batch, observation), stuck=stuck)
+
+
+@dataclass(frozen=True)
+class CertificationState:
+    calls: int
+    populations: Mapping[str, Population]
+    histories: Histories
+    pending: tuple[str, ...] = ()  # the limit states whose calls are in the batch, in its order
+
+
+class CertificationLoop:
+    """The second phase, which draws calls at random while the surrogates stay as they were `learnt`."""
+
+    def __init__(self, learnt: Learnt, settings: LearningSettings, budget: int, seed: int) -> None:
+        self._learnt, self._learner, self._margins = learnt, learnt.learner, learnt.learner.margins
+        self._settings, self._budget, self._seed = settings, budget, seed
+        self._stated = {event.name: event for event in self._margins.events}
+
+    def init(self, known: Observation) -> CertificationState:
+        indices = ((event, self._learnt.indices[event.name]) for event in self._learner.functions.events)
+        populations = {event.name: self._population(event, index) for event, index in indices if index.has_contour}
+        return CertificationState(known.counts.calls, populations, self._learnt.histories)
+
+    def propose(self, state: CertificationState) -> tuple[CertificationState, Batch | dict[str, Estimate]]:
         seen = {name: p.index for name, p in state.populations.items() if p.probability.calls >= _FIRST_CALLS}
-        state = replace(state, histories=state.histories.noting(learner.counts.calls, seen))
+        state = replace(state, histories=state.histories.noting(state.calls, seen))
         if counts := self._next_counts(state):
             return self._drawn(state, counts)
-        estimates = {name: self._concluded(state, name) for name in state.indices}
-        return state, state.histories.ending_in(learner.counts.calls, estimates)
+        estimates = {name: self._concluded(state, name) for name in self._learnt.indices}
+        return state, state.histories.ending_in(state.calls, estimates)
 
     def observe(self, state: CertificationState, batch: Batch, observation: Observation) -> CertificationState:
-        if not state.indices:
-            stuck = bool(state.learner.fits) and observation.counts.calls == state.learner.counts.calls
-            return replace(state, learner=self._learner.observe(state.learner, batch, observation), stuck=stuck)
         populations, rest = dict(state.populations), dict(observation.results)
         for name in state.pending:
             count, own = len(populations[name].probability.pending), {}
             for model in self._margins.models_of(self._stated[name]):
                 own[model], rest[model] = rest[model][:count], rest[model][count:]
-            populations[name] = self._corrected(state.learner, populations[name], own)
-        return replace(state, learner=replace(state.learner, counts=observation.counts), populations=populations)
+            populations[name] = self._corrected(populations[name], own)
+        return replace(state, calls=observation.counts.calls, populations=populations)
 
-    def _clearance(self, event: Event, beta: float) -> float:
-        """How far beta lies beyond being clear of its target. Without a target, all digits are of interest."""
-        return beta - event.target - _CLEAR if event.name in self._margins.stated_targets else 0.0
-
-    def _tolerance(self, event: Event, beta: float) -> float:
-        return self._settings.tolerance + max(self._clearance(event, min(beta, HIGHEST_TARGET)), 0.0) / 2
-
-    def _population(self, learner: LearnerState, event: Event, index: LearntIndex) -> Population:
+    def _population(self, event: Event, index: LearntIndex) -> Population:
+        learner = self._learner
         base = BaseSamples.draw(_POPULATION, event.space.dimension, child_seed(self._seed, "population", event.name))
         u, weights = index.proposal.draw(base)
         stated, posterior = self._stated[event.name].space, learner.functions.posterior(event, NO_DESIGN)
@@ -186,8 +241,8 @@ class CertificationLoop:
     def _reaches(self, population: Population) -> tuple[float, float]:
         """How far the interval may reach below and above beta. Far above a target, only its lower end matters."""
         beta = population.index[0]
-        tolerance = self._tolerance(population.event, beta)
-        return tolerance, math.inf if self._clearance(population.event, beta) > 0 else tolerance
+        tolerance = _tolerance(self._margins, self._settings, population.event, beta)
+        return tolerance, math.inf if _clearance(self._margins, population.event, beta) > 0 else tolerance
 
     def _lacking(self, population: Population) -> int:
         calls = population.probability.calls
@@ -204,8 +259,8 @@ class CertificationLoop:
         cost = {name: len(self._margins.models_of(self._stated[name])) for name in lacking}
         size = self._settings.batch_size
         batches = math.ceil(sum(lacking[name] * cost[name] for name in lacking) / size)
-        left = min(batches * size, self._budget - state.learner.counts.calls)
-        counts = dict.fromkeys(sorted(lacking, key=lambda n: state.indices[n].beta - self._stated[n].target), 0)
+        left = min(batches * size, self._budget - state.calls)
+        counts = dict.fromkeys(sorted(lacking, key=lambda n: self._learnt.indices[n].beta - self._stated[n].target), 0)
         while affordable := [name for name in counts if cost[name] <= left]:
             name = min(affordable, key=lambda name: counts[name] / lacking[name])
             counts[name], left = counts[name] + 1, left - cost[name]
@@ -223,9 +278,8 @@ class CertificationLoop:
                 points[model] = torch.cat([points.get(model, x[:0]), x])
         return replace(state, populations=populations, pending=tuple(counts)), Batch(points)
 
-    def _corrected(
-        self, learner: LearnerState, population: Population, calls: Mapping[ModelMargins, Dataset]
-    ) -> Population:
+    def _corrected(self, population: Population, calls: Mapping[ModelMargins, Dataset]) -> Population:
+        learner = self._learner
         stated, event, probability = self._stated[population.event.name], population.event, population.probability
         margins = {name: data.margins[:, c] for model, data in calls.items() for c, name in enumerate(model.names)}
         true = stated.combine(torch.stack([margins[name] for name in stated.components], -1).nan_to_num(nan=-1.0))
@@ -239,7 +293,7 @@ class CertificationLoop:
         return replace(population, probability=probability.observed(is_rare, population.sign * error))
 
     def _concluded(self, state: CertificationState, name: str) -> Estimate:
-        index, found = state.indices[name], summary(state.learner, name)
+        index, found = self._learnt.indices[name], summary(self._learner, name)
         if name not in state.populations:
             where = (
                 f"no failure out to beta {HIGHEST_TARGET:g}"

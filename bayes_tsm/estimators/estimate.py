@@ -136,6 +136,10 @@ class Estimator(ABC):
     def _estimate(self, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
         """The evaluator's margins have the design put in."""
 
+    def _of_whole_fields(self, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
+        """With the terms that its random fields drop. By default the model is sampled, and each call draws them."""
+        return self._estimate(evaluator.with_whole_fields(), seed)
+
     def _planned_calls(self, margins: ProblemMargins) -> PlannedCalls | None:
         """Known before any call, and before the design is. By default, the budget of an estimator that has one."""
         budget = getattr(self, "max_calls", None)
@@ -156,7 +160,7 @@ def learns(estimator: Estimator) -> bool:
 
 
 def estimates_by(estimator: Estimator, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
-    return estimator._estimate(evaluator, seed)
+    return estimator._of_whole_fields(evaluator, seed)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 from bayes_tsm.checks import positive
 from bayes_tsm.errors import ProblemError, suggestion
 from bayes_tsm.estimators.estimate import Estimate, OneAtATime, no_estimate
+from bayes_tsm.estimators.whole_fields import for_whole_fields
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.frozen import FrozenDict
 from bayes_tsm.numerics import DTYPE, beta_of, normal_pdf, pf_of, tensor
@@ -22,6 +24,7 @@ from bayes_tsm.reliability.point_margin import PointMargin
 from bayes_tsm.reliability.roughness import Verdict, widen_if_rough
 
 _REACH = 30.0
+_FIELD_TOLERANCE = 0.05  # in beta, for a field's dropped terms; a curved limit state errs by as much
 _ROUGH_CURVATURE_STEP = 0.7  # standard deviations; a second difference divides the noise by its square
 _FORMULAS = ("breitung", "hohenbichler")
 
@@ -44,6 +47,9 @@ class FORM(OneAtATime):
         for event in evaluator.margins.events:  # refuse a system before any call is spent
             PointMargin(evaluator, event, self.step, type(self).__name__)
         return super()._estimate(evaluator, seed)
+
+    def _of_whole_fields(self, evaluator: MarginEvaluator, seed: int) -> dict[str, Estimate]:
+        return for_whole_fields(partial(self._estimate, seed=seed), evaluator, math.inf, _FIELD_TOLERANCE, None, seed)
 
     def _of(self, functions: TrueMarginFunctions, event: Event, seed: int) -> Estimate:
         margin = PointMargin(functions.evaluator, event, self.step, type(self).__name__)

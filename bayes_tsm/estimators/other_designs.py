@@ -30,6 +30,7 @@ def spanning_designs(
         tried = {tuple(entry.point[column] for column in columns) for entry in journal.earlier(model.bound)}
         if columns and len(tried) <= len(columns) + 1:  # too few for a slope along each, and a check of it
             return None
-    variables = fixed.variables.replaced(sharp)
-    at = tensor([design[name] for name in variables.designs])
-    return ProblemMargins(compiled(problem), fixed.variables, lambda names: PinnedSpace(variables.space(names), at))
+    at = tensor([design[name] for name in sharp])
+    return ProblemMargins(
+        compiled(problem), fixed.variables, lambda own, names: PinnedSpace(own.replaced(sharp).space(names), at)
+    )

@@ -64,6 +64,11 @@ class EarlierRuns:
             data, rows = self._usable(model, runs)
         return data, int((rows >= journalled).sum())
 
+    def in_journal(self, model: ModelMargins) -> int:
+        """How many of the journal's earlier runs apply to the model."""
+        points = _journalled(model, self._journal.earlier(model.bound) if self._journal else []).points
+        return int(_applies(model, points).sum()) if len(points) else 0
+
     def passed_over(self, model: ModelMargins) -> Dataset:
         """What a resumed run made before it took another path; each evaluation once."""
         entries = self._journal.passed_over(model.bound) if self._journal else []

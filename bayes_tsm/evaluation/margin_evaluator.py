@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_tsm.evaluation.bound_model import BoundModel
 from bayes_tsm.evaluation.dataset import Dataset
-from bayes_tsm.evaluation.earlier import EarlierRuns, TableRuns
+from bayes_tsm.evaluation.earlier import EarlierRuns, TableRuns, distinct_rows
 from bayes_tsm.evaluation.evaluator import Evaluator
+from bayes_tsm.evaluation.field_inputs import RestOf, drawn_rest
 from bayes_tsm.evaluation.flags import FlagCheck
 from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins
-from bayes_tsm.numerics import Array
+from bayes_tsm.numerics import Array, tensor
+from bayes_tsm.variables.field import RandomField, with_terms
 
 _MOST_FLOATS = 2**24  # of inputs and responses in one batch: 130 MB
 _FIRST_POINTS = 2048  # in one batch, until it is known how many entries a call returns
+_SAMPLED_TERMS = 512  # of a field; the search for an importance density has too few points to fit a plane to many more
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,55 @@ class MarginEvaluator:
         self._remembered: dict[tuple[ModelMargins, bytes], Tensor] = {}
         self._typical: dict[ModelMargins, Tensor] = {}
         self._flags = FlagCheck(margins)
+        self._table = table or {}
+        self._rest: RestOf | None = None
+        # The points and responses so far, in case a field gets more terms and the run starts again from them.
+        self._made: dict[BoundModel, list[tuple[Array, Array]]] | None = None
+        if margins.truncated_fields:
+            self._made = {model.bound: [] for model in margins.models}
+
+    def with_rest(self, rest: RestOf) -> MarginEvaluator:
+        """For calls whose fields include the terms that they drop."""
+        other = copy.copy(self)
+        other._rest, other._made, other._remembered = rest, None, {}
+        return other
+
+    def with_terms(self, terms: Mapping[str, int]) -> MarginEvaluator:
+        """For a new run in which these fields have so many terms. The calls so far are its first results."""
+        fields = self.margins.variables.fields
+        return self._with_fields({name: with_terms(fields[name].stated, count) for name, count in terms.items()})
+
+    def _with_fields(self, fields: Mapping[str, RandomField]) -> MarginEvaluator:
+        margins = self.margins.with_fields(fields)
+        table = {new: runs for old, runs in self._table.items() for new in margins.models if new.bound is old.bound}
+        other = MarginEvaluator(margins, self._evaluator, table)
+        other._made = self._made
+        return other
+
+    def with_whole_fields(self) -> MarginEvaluator:
+        """For a method that samples the model: its density spans further terms, and each call draws the rest."""
+        if not (fields := self.margins.truncated_fields):
+            return self
+        terms = {name: max(len(field.terms), _SAMPLED_TERMS) for name, field in fields.items()}
+        return self.with_terms(terms).with_rest(drawn_rest)
+
+    def with_fields_of_journal(self) -> MarginEvaluator:
+        """Calls in a journal may be of fields whose uneven points were not weighted. Their terms then stay as they were,
+        since other terms could not give those calls' values.
+        """
+        weighted = {name: field for name, field in self.margins.truncated_fields.items() if field.is_weighted}
+        if not weighted or self._evaluator.journal is None:
+            return self
+        other = self._with_fields({n: with_terms(f.stated, len(f.terms), weighted=False) for n, f in weighted.items()})
+        return max(self, other, key=lambda own: sum(map(own._earlier.in_journal, own.margins.models)))
+
+    def calls_made(self, model: ModelMargins) -> Dataset:
+        """Of a problem with truncated fields: this run's calls so far, as far as the fields' terms can give them."""
+        data = model.dataset(tensor(np.empty((0, len(model.space.names)))), model.bound.returned.rows(0, []))
+        for points, responses in (self._made or {}).get(model.bound, ()):
+            x, is_own = model.coordinates(points)
+            data = data + model.dataset(tensor(x[is_own]), responses[is_own])
+        return data[torch.from_numpy(distinct_rows(model, data.x.numpy()))]
 
     @property
     def counts(self) -> CallCounts:
@@ -74,16 +129,22 @@ class MarginEvaluator:
         return {model: model.dataset(requests[model], found) for model, found in self._responses(requests).items()}
 
     def _responses(self, requests: Mapping[ModelMargins, Tensor]) -> dict[ModelMargins, Array]:
-        responses = self._evaluator.evaluate({model.bound: model.points(x) for model, x in requests.items()})
+        points = {model.bound: model.points(x, self._rest) for model, x in requests.items()}
+        responses = self._evaluator.evaluate(points)
         for model, x in requests.items():
             self._flags.see(model, x, responses[model.bound])
+            if self._made is not None:
+                self._made[model.bound].append((points[model.bound], responses[model.bound]))
         return {model: responses[model.bound] for model in requests}
 
     def at_start(self) -> Observation:
         """What is known before the run's first call."""
         found = {model: self._earlier.at_start(model) for model in self.margins.models}
         earlier, tabled = {m: data for m, (data, _) in found.items()}, {m: count for m, (_, count) in found.items()}
-        return Observation({}, earlier, self.counts, tabled)
+        made = {
+            model: self.calls_made(model) for model in self.margins.models if self._made and self._made[model.bound]
+        }
+        return Observation(made, earlier, self.counts, tabled)
 
     def observe(self, requests: Mapping[ModelMargins, Tensor]) -> Observation:
         results = self.datasets(requests)

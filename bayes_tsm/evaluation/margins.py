@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from bayes_tsm.evaluation.bound_model import BoundModel
 from bayes_tsm.evaluation.dataset import Dataset
-from bayes_tsm.evaluation.field_inputs import FieldInputs
+from bayes_tsm.evaluation.field_inputs import FieldInputs, RestOf
 from bayes_tsm.evaluation.response_layout import ResponseLayout
 from bayes_tsm.models.model import Model
 from bayes_tsm.numerics import Array, tensor
@@ -21,6 +21,7 @@ from bayes_tsm.problem.compiled import CompiledProblem
 from bayes_tsm.problem.events import Event, leaves
 from bayes_tsm.problem.limit_state import LimitState, margin_of
 from bayes_tsm.variables.choice import Listed
+from bayes_tsm.variables.field import Expansion, RandomField
 from bayes_tsm.variables.space import Space
 from bayes_tsm.variables.variables import Variables
 
@@ -72,10 +73,15 @@ class ModelMargins:
         """`bounds`, but with no width in the inputs that must stay at an entry of their list."""
         return torch.where(self._exact, self.bounds[0], self.bounds)
 
-    def points(self, x: Tensor) -> Array:
-        """What the model is given."""
+    @property
+    def is_truncated(self) -> bool:
+        """It reads a random field that drops some of its terms."""
+        return any(field.is_truncated for field in self.space.fields.values())
+
+    def points(self, x: Tensor, rest: RestOf | None = None) -> Array:
+        """What the model is given. `rest` adds the terms that its fields drop."""
         constants = tensor(list(self.space.constants.values())).expand(len(x), -1)
-        return self._fields.points(torch.cat([x.detach(), constants], -1))
+        return self._fields.points(torch.cat([x.detach(), constants], -1), rest)
 
     def coordinates(self, points: Array) -> tuple[Array, np.ndarray]:
         """The inverse, and whether each point has one: it has this problem's constants, and fields in its terms."""
@@ -121,13 +127,22 @@ class ModelMargins:
 
 
 def _least(margins: Iterable[Tensor]) -> Tensor:
-    return torch.stack([own.amin(-1) if own.ndim > 1 else own for own in margins], -1)
+    return torch.stack([_least_entry(own) if own.ndim > 1 else own for own in margins], -1)
+
+
+def _least_entry(margins: Tensor) -> Tensor:
+    """(n, m) -> (n,). An entry that lies exactly on its bound is safe, and would hide how near the others are."""
+    least = margins.amin(-1)
+    if not (on_bound := least == 0).any():
+        return least
+    others = margins.where(margins != 0, torch.inf).amin(-1)
+    return others.where(on_bound & others.isfinite(), least)
 
 
 class ProblemMargins:
     """Every model and limit state of a problem, on `variables` if they are not the problem's own. It calls nothing.
 
-    `space_of` gives the space of some variables, if that is not to be `variables.space`. A design method gives
+    `space_of` gives the space of some of the variables, if that is not to be `variables.space`. A design method gives
     `targets`, by limit state, and only then do a simulated cost and constraints count among the components.
     """
 
@@ -135,12 +150,13 @@ class ProblemMargins:
         self,
         problem: CompiledProblem,
         variables: Variables | None = None,
-        space_of: Callable[[Collection[str]], Space] | None = None,
+        space_of: Callable[[Variables, Collection[str]], Space] | None = None,
         targets: Mapping[str, float] | None = None,
     ) -> None:
         self.problem = problem
         self.variables = problem.variables if variables is None else variables
-        self._space = space_of or self.variables.space
+        self._space_of, self._targets = space_of, targets
+        self._space = self.variables.space if space_of is None else partial(space_of, self.variables)
         self.stated_targets = problem.targets
         """In an analysis, an event that is not among these has a target that is only a guess at its index."""
         wanted = dict.fromkeys(problem.trees, USUAL_INDEX) | problem.targets | dict(targets or {})
@@ -169,6 +185,20 @@ class ProblemMargins:
         other = copy.copy(self)
         other.events = [replace(event, target=targets[event.name]) for event in self.events]
         return other
+
+    def with_fields(self, fields: Mapping[str, RandomField]) -> ProblemMargins:
+        """With other terms for these fields. A model is still given a field's values, so its calls and counts go on."""
+        problem, variables = self.problem.with_fields(fields), self.variables.with_fields(fields)
+        other = ProblemMargins(problem, variables, self._space_of, self._targets)
+        other.bound_models = self.bound_models
+        for new, old in zip(other.models, self.models, strict=True):
+            new.bound = old.bound
+        return other
+
+    @property
+    def truncated_fields(self) -> dict[str, Expansion]:
+        """Those that a model reads, and that drop some of their terms."""
+        return {name: field for m in self.models for name, field in m.space.fields.items() if field.is_truncated}
 
     def among(self, rows: Sequence[int]) -> ProblemMargins:
         """Likewise, with these of its events alone."""

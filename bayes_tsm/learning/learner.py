@@ -78,13 +78,14 @@ class Learner:
 
     def init(self, known: Observation) -> LearnerState:
         unvetted = {m: sources(data, known.tabled[m], self._allowed_inputs(m)) for m, data in known.earlier.items()}
+        datasets = {model: data + known.results.get(model, data[:0]) for model, data in known.earlier.items()}
         return LearnerState(
             margins=self.margins,
             seed=self.seed,
             budget=self._budget(),
             counts=known.counts,
-            datasets=known.earlier,
-            first_sizes={model: self._first_size(model, data.x) for model, data in known.earlier.items()},
+            datasets=datasets,
+            first_sizes={model: self._first_size(model, data.x) for model, data in datasets.items()},
             unvetted={model: found for model, found in unvetted.items() if found},
             focuses=(Focus(self.margins.variables.from_unit(self.margins.variables.start), candidate=False),),
         )

@@ -21,7 +21,6 @@ from bayes_tsm.numerics import tensor
 from bayes_tsm.problem.problem import compiled
 from bayes_tsm.reliability.index import Index
 from bayes_tsm.results.result import Result, TrainingSet
-from bayes_tsm.variables.field import RandomField
 
 BINDING = 0.06  # in beta; how near its target a limit state must be to hold the design
 MISSED = 0.01  # in beta; a smaller miss is within the sampling error, and is not named as a cause
@@ -81,9 +80,7 @@ def result_of(
         choices=problem.discrete.labels(unit),
         critical_entries=analysis.critical_entries,
         field_importance=analysis.field_importance,
-        variance_kept={
-            name: v.variance_kept for name, v in context.problem.variables.items() if isinstance(v, RandomField)
-        },
+        variance_kept={name: field.stated.variance_kept for name, field in context.margins.variables.fields.items()},
         expected_failure_cost=context.goal.expected_failure_cost(betas),
     )
 

@@ -53,6 +53,16 @@ class SolveContext:
         other.events = other.margins.events
         return other
 
+    def on(self, margins: ProblemMargins) -> SolveContext:
+        """For the same problem with other terms in its random fields."""
+        if margins is self.margins:
+            return self
+        other = copy.copy(self)
+        other.margins, other.events, other.design_problem = margins, margins.events, copy.copy(self.design_problem)
+        other.design_problem.variables = margins.variables
+        other.design_problem.allowed = self.design_problem.allowed.within(margins.variables)
+        return other
+
     def within(self, lower: Tensor, upper: Tensor, start: Tensor) -> SolveContext:
         """With these physical bounds as its unit box, and this start. The models and their surrogates stay the same."""
         other, variables = copy.copy(self), self.design_problem.variables.within(lower, upper, start)

@@ -51,7 +51,7 @@ class DoubleLoop(Method):
         object.__setattr__(self, "samples", whole("samples", self.samples, ADAPTATION_POINTS))
         object.__setattr__(self, "starts", whole("starts", self.starts, 1))
 
-    _is_general = True
+    _is_general = _samples_model = True
 
     def _solve(self, context: SolveContext, evaluator: MarginEvaluator) -> Result:
         recorder = Recorder(context, evaluator)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -10,11 +12,14 @@ import torch
 
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
+from bayes_tsm.learning.settings import LearningSettings
 from bayes_tsm.methods.conclude import front_of, result_of, stopped_on_true_model
 from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.history import Stopped
+from bayes_tsm.methods.whole_fields import Results, for_whole_fields
 from bayes_tsm.reliability.margin_functions import TrueMarginFunctions
 from bayes_tsm.results.result import Result
+from bayes_tsm.surrogates.kriging import MAX_INPUTS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +28,7 @@ class Method(ABC):
 
     _beta_basis: ClassVar[str] = "simulation"
     _is_general: ClassVar[bool] = False  # it handles entries, simulated costs and targets that move
+    _samples_model: ClassVar[bool] = False  # its indices come from sampling the true model
 
     @abstractmethod
     def _solve(self, context: SolveContext, evaluator: MarginEvaluator) -> Result: ...
@@ -53,8 +59,22 @@ def check_fits(method: Method, context: SolveContext) -> None:
         raise ProblemError(f"{type(method).__name__} cannot handle {what}; use AdaptiveTSM or DoubleLoop")
 
 
-def solve_by(method: Method, context: SolveContext, evaluator: MarginEvaluator) -> tuple[Result, ...]:
-    """One result, or those of a front."""
+def solve_by(
+    method: Method, context: SolveContext, evaluator: MarginEvaluator, run: Callable[[], Results] | None = None
+) -> Results:
+    """One result, or those of a front. `run` stands in for the method's own run, until a field needs more terms."""
+
+    def solved(own: MarginEvaluator) -> Results:
+        return run() if run and own is evaluator else _solved_all(method, context.on(own.margins), own)
+
+    if method._samples_model:
+        return solved(evaluator.with_whole_fields())
+    most_inputs = MAX_INPUTS if method._has_surrogate else math.inf
+    settings = method if isinstance(method, LearningSettings) else LearningSettings()
+    return for_whole_fields(solved, context, evaluator, most_inputs, settings)
+
+
+def _solved_all(method: Method, context: SolveContext, evaluator: MarginEvaluator) -> Results:
     if not method._has_surrogate:
         context = context.reading(TrueMarginFunctions(evaluator).simulated)
     return (_solved(method, context, evaluator),) if context.goal.betas is None else method._front(context, evaluator)

@@ -23,6 +23,7 @@ from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.results.origin import Origin, Part, versions
 from bayes_tsm.results.result import Result
 from bayes_tsm.text import some_of
+from bayes_tsm.variables.field import Expansion, with_terms
 
 # Stored results hold values at these points, so neither they nor `_spread` may change.
 _RADII = (0.5, 2.0, 4.0, 8.0)  # standard deviations; from the bulk to the highest target
@@ -110,8 +111,10 @@ def _variables(stated: CompiledProblem) -> dict[str, Part]:
     for options in variables.discrete.options:
         for column, entries in zip(options.columns.tolist(), options.values.T.tolist(), strict=True):
             values[list(variables.designs)[column]] += entries
-    for name, field in variables.fields.items():
-        # Its terms are taken from the points, so that their signs and order do not matter.
+    for name, own in variables.fields.items():
+        # Its terms are taken from the points, so that their signs and order do not matter. Stored results have values
+        # from before uneven points were weighted.
+        field = Expansion(name, with_terms(own.stated, len(own.terms), weighted=False))
         weights = _spread(field.modes.shape[1])
         samples = field.values(tensor(values[name][0]), on_sphere(weights @ field.modes.T, _RADII[1]))
         values[name] += [len(field.terms), *(samples * (2 + weights)).mean(-1).tolist()]

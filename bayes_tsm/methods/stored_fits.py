@@ -13,11 +13,16 @@ from bayes_tsm.errors import ProblemError
 from bayes_tsm.learning.state import LearnerState
 from bayes_tsm.methods.thresholds.surrogate import ThresholdSurrogate
 from bayes_tsm.numerics import tensor
-from bayes_tsm.results.surrogates import Rows, StoredKriging, StoredMember, StoredResponse, Surrogates
+from bayes_tsm.problem.compiled import CompiledProblem
+from bayes_tsm.problem.problem import Problem, compiled
+from bayes_tsm.results.result import Result
+from bayes_tsm.results.surrogates import Rows, StoredField, StoredKriging, StoredMember, StoredResponse, Surrogates
 from bayes_tsm.surrogates.members import Members
 from bayes_tsm.surrogates.model import Fit, Kriging, fit_of, made_from
 from bayes_tsm.surrogates.scaling import Warp
 from bayes_tsm.surrogates.shared import LeastEntry
+from bayes_tsm.variables.field import with_terms
+from bayes_tsm.variables.stated import StatedVariables
 
 Model = TypeVar("Model", bound=Kriging)
 
@@ -49,6 +54,22 @@ def stored_responses(learner: LearnerState, is_own: bool) -> Mapping[str, Stored
         )
         for name, fit in learner.fits.items()
     }
+
+
+def stored_fields(variables: StatedVariables) -> dict[str, StoredField]:
+    return {name: StoredField(terms=len(own.terms), weighted=own.is_weighted) for name, own in variables.fields.items()}
+
+
+def as_solved(problem: Problem, result: Result) -> CompiledProblem:
+    """With each field in the terms that the result's surrogates read."""
+    stated, fields = compiled(problem), {}
+    for name, own in stated.variables.fields.items():
+        record = StoredField(terms=len(own.terms), weighted=False)
+        record = result.surrogates.random_fields.get(name, record) if result.surrogates else record
+        if record.terms < len(own.terms):
+            raise ProblemError(f"the result has fewer terms for {name!r} than the field; was it edited?")
+        fields[name] = with_terms(own.stated, record.terms, record.weighted)
+    return stated.with_fields(fields)
 
 
 def with_thresholds(record: Surrogates, names: Sequence[str], surrogate: ThresholdSurrogate | None) -> Surrogates:

@@ -136,13 +136,15 @@ class Study:
     def _replay(self, setup: Setup, journal: Journal) -> tuple[Result, ...] | list[Request]:
         calls, repeats = (Evaluator(journal=journal, by_hand=True, seed=setup.context.root_seed) for _ in range(2))
         evaluator = MarginEvaluator(setup.context.margins, calls, setup.table)
+
+        def resumed() -> tuple[Result, ...]:
+            assert isinstance(self.method, AdaptiveTSM)
+            return drive(FrontLoop(setup.context, self.method), evaluator, self._cache.checkpoint, self._cache.keep)[0]
+
         try:
             setup.compare_revisions(journal, repeats)
-            if isinstance(self.method, AdaptiveTSM):
-                loop = FrontLoop(setup.context, self.method)
-                results = drive(loop, evaluator, self._cache.checkpoint, self._cache.keep)[0]
-            else:
-                results = solve_by(self.method, setup.context, evaluator)
+            is_adaptive = isinstance(self.method, AdaptiveTSM)
+            results = solve_by(self.method, setup.context, evaluator, resumed if is_adaptive else None)
             return setup.with_comparisons(results, journal)
         except AwaitingResults as awaiting:
             return [

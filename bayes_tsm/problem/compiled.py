@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from bayes_tsm.models.model import Model, Output
 from bayes_tsm.problem.events import Gate
 from bayes_tsm.problem.limit_state import LimitState, check_bounds, target_of
 from bayes_tsm.problem.systems import Series, System
+from bayes_tsm.variables.field import RandomField
 from bayes_tsm.variables.variables import Variables
 
 COST = "the cost"
@@ -56,6 +58,16 @@ class CompiledProblem:
                     raise ProblemError("a limit state has the same name")
                 else:
                     self.simulated[label] = self._output(function)
+
+    def with_fields(self, fields: Mapping[str, RandomField]) -> CompiledProblem:
+        """The same problem, in which these fields have other terms."""
+        other, old = copy.copy(self), self.variables
+        other.variables = old.with_fields(fields)
+        other.inputs = {
+            model: other.variables.with_terms([name for name in names if name in old.readable])
+            for model, names in self.inputs.items()
+        }
+        return other
 
     def require_targets(self) -> None:
         """For whatever designs, or judges a design."""

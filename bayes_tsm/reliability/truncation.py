@@ -176,7 +176,9 @@ class _Test:
     def _models(self, finding: Finding) -> list[ModelMargins]:
         return [model for model in self._margins.models_of(self._events[finding.event]) if model.is_truncated]
 
-    def _measured(self, finding: Finding, pairs: Mapping[ModelMargins, list[_Pair]], terms: Mapping[str, int]) -> Effect:
+    def _measured(
+        self, finding: Finding, pairs: Mapping[ModelMargins, list[_Pair]], terms: Mapping[str, int]
+    ) -> Effect:
         """It adds to `pairs` until the finding is spared, or clearly is not."""
         needs_own_pair = finding.index.beta - finding.floor < _SLACK
         while True:
@@ -203,7 +205,9 @@ class _Test:
             is_sharp = (model.space.extremes(finding.design, 1.0) == centre).all(0)
             distances = ((data.x - centre).abs() / (model.bounds[1] - model.bounds[0]) * is_sharp).amax(-1)
             data = data[distances <= distances.min() + _SAME_DESIGN]
-            columns = [model.names.index(name) for name in self._events[finding.event].components if name in model.names]
+            columns = [
+                model.names.index(name) for name in self._events[finding.event].components if name in model.names
+            ]
             sizes = data.margins[:, columns].abs()
             row = int((sizes / sizes.amax(0).clamp(min=TINY)).amin(-1).argmin())
             x = centre.where(is_sharp, data.x[row])
@@ -214,7 +218,9 @@ class _Test:
     def _pair(self, model: ModelMargins, base: _Base, terms: Mapping[str, int], number: int) -> _Pair:
         def rest(name: str, field: Expansion, z: Tensor) -> Rest:
             generator = np.random.default_rng(child_seed(self._seed, name, number, terms.get(name)))
-            return field.rest(lambda count: tensor(np.outer([1, -1], generator.standard_normal(count))), terms.get(name, 0))
+            return field.rest(
+                lambda count: tensor(np.outer([1, -1], generator.standard_normal(count))), terms.get(name, 0)
+            )
 
         return _Pair(base, self._called(self._evaluator.with_rest(rest), model, base.call.x.expand(2, -1)))
 

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from bayes_tsm.emulation.restoring import Restorer
 from bayes_tsm.evaluation.margins import ProblemMargins
+from bayes_tsm.methods.stored_fits import as_solved
 from bayes_tsm.numerics import tensor
-from bayes_tsm.problem.problem import Problem, compiled
+from bayes_tsm.problem.problem import Problem
 from bayes_tsm.results.result import Result
 
 _SAME_POINT = 1e-9  # relative; rounding
@@ -20,7 +21,7 @@ class AtMeans:
     """For a result with training sets. A name is that of a component, or of a simulated cost or constraint."""
 
     def __init__(self, problem: Problem, result: Result) -> None:
-        self.margins = ProblemMargins(compiled(problem), targets=result.target_beta)
+        self.margins = ProblemMargins(as_solved(problem, result), targets=result.target_beta)
         self._result, self._restorer = result, Restorer(result)
 
     def predicted(self, name: str, designs: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def plot_field_importance(problem: Problem, result: Result) -> Figure:
         assert isinstance(field, RandomField)
         panel = (_line if field.points.shape[1] == 1 else _scatter)(panel, field.points, shares)
         slack = "" if state in result.binding else " (not binding)"
-        facts = f"{shares.sum():.0f}% in all; its terms keep {field.variance_kept:.1%} of its variance"
+        facts = f"{shares.sum():.0f}% in all; its terms keep {result.variance_kept[name]:.1%} of its variance"
         panel.set_title(f"{label(name)} in {label(state)}{slack}\n{facts}", fontsize="small")
     return figure
 

@@ -13,6 +13,7 @@ from bayes_tsm.evaluation.call_log import MOST_LISTED, CallLog, CallTable, Colum
 from bayes_tsm.evaluation.journal import Journal
 from bayes_tsm.evaluation.locked_file import LockedFile
 from bayes_tsm.evaluation.margins import ProblemMargins
+from bayes_tsm.methods.stored_fits import as_solved
 from bayes_tsm.numerics import Array, tensor
 from bayes_tsm.problem.compiled import COST
 from bayes_tsm.problem.problem import Problem, compiled
@@ -33,7 +34,7 @@ class Runs:
 
 
 def from_result(problem: Problem, result: Result) -> Runs:
-    stated, tables = compiled(problem), []
+    stated, tables = as_solved(problem, result), []
     groups = result.surrogates.groups if result.surrogates else {}
     hidden = {own for name, responses in groups.items() for own in responses if own != name}
     for calls in result.training_sets:

@@ -79,7 +79,8 @@ class Result:
     choices: the label of the row that each catalogue takes.
     critical_entries: for each array response, the entries that fail first, the most often first.
     field_importance: by limit state and field, that field's importance at each of its points.
-    variance_kept: the share of each field's variance that its terms hold. `beta` knows nothing of the rest.
+    variance_kept: the share of each field's variance that the terms of this run hold. The rest was sampled, or
+        tested and counted in `beta` and its interval.
     expected_failure_cost: the sum of c pf, under `failure_cost=`. It is not in `cost`.
     """
 

@@ -56,6 +56,14 @@ class StoredResponse:
 
 
 @dataclass(frozen=True, kw_only=True)
+class StoredField:
+    """The terms of a random field that the surrogates read, and whether its points were weighted to find them."""
+
+    terms: int
+    weighted: bool
+
+
+@dataclass(frozen=True, kw_only=True)
 class Surrogates:
     """Surrogate 1 by component; and surrogate 2 by limit state, on the thresholds of `threshold_inputs`.
 
@@ -67,6 +75,7 @@ class Surrogates:
     thresholds: Mapping[str, StoredKriging] = field(default_factory=dict)
     threshold_inputs: tuple[str, ...] = ()
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    random_fields: Mapping[str, StoredField] = field(default_factory=dict)  # none in a result before format 4
 
     def __post_init__(self) -> None:
         freeze(self)

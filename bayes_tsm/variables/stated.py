@@ -148,6 +148,8 @@ class StatedVariables:
 
     def with_fields(self, fields: Mapping[str, RandomField]) -> Self:
         """A copy in which these fields have other terms, and no fewer."""
+        if not fields:
+            return self
         clone = self.replaced({})
         clone.fields = self.fields | {name: Expansion(name, field) for name, field in fields.items()}
         old, new = (own.with_terms(self.fields)[len(self.fields) :] for own in (self, clone))

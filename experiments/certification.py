@@ -37,7 +37,7 @@ def cell(name, method, seeds):
 
 
 if __name__ == "__main__":
-    methods = tsm.Certify(max_calls=100), tsm.Certify(max_calls=100, surrogate=Flattering())
+    methods = tsm.Certify(), tsm.Certify(surrogate=Flattering())
     rows = [[name, *(text for m in methods for text in cell(name, m, SEEDS))] for name in sys.argv[1:] or PROBLEMS]
     columns = ["calls", "widest half-interval", "intervals held"]
     publish("certification", ["problem", *columns, f"biased: {columns[0]}", *columns[1:]], rows)

@@ -32,7 +32,7 @@ from bayes_tsm.reliability.truncation import Effect, Finding, with_enough_terms
 from bayes_tsm.surrogates.kriging import MAX_INPUTS, MAX_POINTS
 
 _CALLS_PER_MODEL, _CALLS_PER_INPUT = 100, 6  # the larger may teach the surrogate
-_CALLS_PER_LIMIT_STATE = 400  # drawn at random; an exact surrogate needs 250 of them at beta 3, and 330 at beta 2
+_CALLS_PER_LIMIT_STATE = 400  # drawn at random; an exact surrogate needs 250 of them at beta 3, and 360 at beta 2
 _LEARNING_SHARES = (0.25, 0.6)  # of the budget; the least and the most that may teach the surrogate
 _LEARNING_TOLERANCE = 0.6  # of the tolerance; a call saves more there than it does among the random ones
 _POPULATION = 2**16  # weighted points; their own error is about 0.002 in beta
@@ -53,7 +53,7 @@ ASSUMPTION = (
 
 @dataclass(frozen=True, kw_only=True)
 class Certify(LearningSettings, Estimator):
-    """An interval on beta from a few hundred true calls, which holds even where the surrogate that placed them is wrong.
+    """An interval on beta from a few hundred true calls, which holds even where the surrogate behind them is wrong.
 
     The first calls teach a surrogate, as in `ActiveLearning`. It is then frozen, and the rest are drawn at random among
     the inputs that it rates least safe, out to ten times the failure probability. Only whether they fail enters the

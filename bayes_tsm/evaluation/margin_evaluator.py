@@ -86,8 +86,8 @@ class MarginEvaluator:
         return self.with_terms(terms).with_rest(drawn_rest)
 
     def with_fields_of_journal(self) -> MarginEvaluator:
-        """Calls in a journal may be of fields whose uneven points were not weighted. Their terms then stay as they were,
-        since other terms could not give those calls' values.
+        """Calls in a journal may be of fields whose uneven points were not weighted. The terms then stay as they were,
+        since no others could give those calls' values.
         """
         weighted = {name: field for name, field in self.margins.truncated_fields.items() if field.is_weighted}
         if not weighted or self._evaluator.journal is None:

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayes_tsm as tsm
 from bayes_tsm.estimators.planning import planned_calls
@@ -99,12 +100,14 @@ def test_the_history_ends_in_the_estimate(method):
     assert (last.calls, last.beta, last.beta_interval) == (estimate.calls, estimate.beta, estimate.beta_interval)
 
 
-def test_a_round_is_what_a_run_with_that_budget_ends_on_though_it_gives_no_estimate():
+def test_a_round_is_what_a_run_with_that_budget_ends_on():
     problem = tsm.benchmarks.load("rp22")
     with pytest.warns(tsm.ReliabilityWarning, match="ran out"):
         short, long = (tsm.assess(problem, {}, tsm.ActiveLearning(max_calls=calls))["g"] for calls in (6, 8))
     (same,) = (past for past in long.history if past.calls == 6)
-    assert np.isnan(short.beta)
+    assert not short.converged
+    assert (short.beta, short.beta_interval) == (short.history[-1].beta, short.history[-1].beta_interval)
+    assert short.pf == pytest.approx(stats.norm.sf(short.beta))
     assert (short.history[-1].calls, short.history[-1].beta) == pytest.approx((6, same.beta), abs=0.05)
 
 

@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
 
 import bayes_tsm as tsm
 from bayes_tsm.acquisition import Contour
-from bayes_tsm.learning.audit import Audit, Claim, Sample
+from bayes_tsm.learning.audit import Audit, Claim, Sample, error_rate
 from bayes_tsm.learning.queries import Query
 from bayes_tsm.numerics import tensor
 from tests.helpers import capacity, first_fits
@@ -33,3 +34,23 @@ def test_wide_errors_of_a_rough_response_pass_only_a_full_audit(is_smooth, repea
 @pytest.mark.parametrize(("elsewhere", "passed"), [((1e-4,) * 3, True), ((1e-4, 1e-4, 0.02), False), ((), False)])
 def test_one_call_is_enough_where_the_models_other_calls_are_as_exact(elsewhere, passed):
     assert passes(((1e-4, 1e-5, 0.0),), True, (1e-4, *elsewhere)) == passed
+
+
+def test_all_audits_of_a_limit_state_share_an_error_rate_of_five_percent():
+    assert sum(map(error_rate, range(10_000))) == pytest.approx(0.05, abs=1e-6)
+
+
+def test_auditing_an_unsafe_design_again_and_again_does_not_pass_it_by_luck():
+    """Its true index lies just on the limit. With 5% for each of eight audits, a third of such designs would pass.
+
+    A rate of 5% shows over 70 of 1,000 in 0.2% of such tests.
+    """
+    generator, passed = np.random.default_rng(0), 0
+    for _ in range(1000):
+        for failures in range(8):
+            rows = tuple((error, 1e-4, 0.0) for error in generator.normal(-0.08, 0.01, 6))
+            sample = Sample(Claim("g", 0.0, 0.08, []), (), False, True, failures, rows=rows)
+            if sample.shift(sample.confidence)[1] <= sample.slack:
+                passed += 1
+                break
+    assert 25 <= passed <= 70

@@ -55,7 +55,7 @@ def test_a_journal_holds_the_values_and_serves_only_fields_that_can_give_them(tm
     last = json.loads(journal.read_text().splitlines()[-1])
     assert last["outputs"]["g"] == pytest.approx(last["inputs"]["W"] - moment(np.array(last["inputs"]["q"])))
     assert tsm.solve(cantilever(), journal=journal).history == study.result().history
-    assert tsm.solve(cantilever(length=0.5), journal=journal).reused_calls == 0
+    assert tsm.solve(cantilever(length=0.5), journal=journal).reused_calls == 1  # the call at the means
     wider = tsm.solve(cantilever(std=0.35), journal=journal)
     assert (wider.reused_calls, wider.cost) == (
         study.result().calls,

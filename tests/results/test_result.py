@@ -25,7 +25,7 @@ def test_a_file_of_format_1_opens_whole(result, tmp_path):
     stored, again = (json.loads(path.read_text()) for path in (STORED, tmp_path / "again.json"))
     assert again.pop("pf") == pytest.approx(stored.pop("pf"))
     assert [calls.pop("responses") for calls in again["training_sets"]] == [{}, {}]
-    assert {key: again[key] for key in stored} == stored | {"version": 3}
+    assert {key: again[key] for key in stored} == stored | {"version": 4}
     assert result.origin is None
     assert tsm.Result.load(tmp_path / "again.json") == result
     assert result.beta_interval["g2"] == (6, math.inf)
@@ -41,7 +41,7 @@ def test_a_file_of_format_2_opens_whole_and_still_predicts(tmp_path):
     result.save(tmp_path / "again.json")
     stored, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
     assert (again.pop("pf"), again["surrogates"].pop("groups")) == (pytest.approx(stored.pop("pf")), {})
-    assert {key: again[key] for key in stored} == stored | {"version": 3}
+    assert {key: again[key] for key in stored} == stored | {"version": 4}
     estimate = tsm.emulator(stored_noisy_problem(), result).assess(result.design)["g"]
     assert estimate.beta == pytest.approx(result.beta["g"], abs=0.01)
 

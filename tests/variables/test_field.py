@@ -28,6 +28,25 @@ def test_the_eigenvalues_are_those_of_the_exponential_correlation_on_a_line():
     assert field.variance_kept == pytest.approx(expected.sum(), rel=1e-3)
 
 
+def test_a_graded_mesh_has_the_terms_of_an_even_one():
+    even, graded = (tsm.RandomField(x, mean=0, std=1, length=0.3, terms=2) for x in (LINE, LINE**3))
+    assert graded.variance_kept == pytest.approx(even.variance_kept, abs=0.005)
+    first = np.interp(LINE, LINE**3, Expansion("E", graded).modes[0])
+    np.testing.assert_allclose(first, Expansion("E", even).modes[0], atol=0.01)
+    field, z = Expansion("E", graded), sobol_normal(4, 2, 0)
+    torch.testing.assert_close(field.coordinates(tensor(0.0), field.values(tensor(0.0), z)), z)
+
+
+def test_a_refined_corner_of_a_plate_does_not_draw_the_terms_to_itself():
+    grid = np.stack(np.meshgrid(LINE[5::10], LINE[5::10]), -1).reshape(-1, 2)
+    even, graded = (
+        tsm.RandomField(points, mean=0, std=1, length=0.4, terms=4)
+        for points in (grid, np.r_[grid, grid / 25, grid / 30])
+    )
+    on_grid = float(Expansion("E", graded).modes[:, : len(grid)].square().sum(0).mean())
+    assert (graded.variance_kept, on_grid) == pytest.approx((even.variance_kept, even.variance_kept), abs=0.03)
+
+
 @pytest.mark.parametrize("dimensions", [1, 2, 3])
 def test_all_terms_give_the_stated_correlation_with_a_length_for_each_dimension(dimensions):
     points, lengths = np.random.default_rng(0).random((40, dimensions)), np.array([0.3, 0.8, 2.0])[:dimensions]

@@ -84,6 +84,17 @@ def stored_array_problem():
     return tsm.Problem(variables, lambda R, thickness: R + thickness, {"g": tsm.LimitState(usage, upper=1, beta=2)})
 
 
+def stored_revised_problem(factor=1.5):
+    """That of the stored journal of format 4, which also holds calls with a factor of 1."""
+
+    def bar(R, S):
+        usage = np.array([[factor * S / R, math.nan], [S / R / 2, 0.0]])
+        return {"usage": usage, "mass": 2 * R}
+
+    state = tsm.LimitState(tsm.Model(bar, vectorized=False)["usage"], upper=[1, math.inf], beta=2)
+    return tsm.Problem({"R": tsm.Design(1, 10), "S": tsm.Normal(mean=2, std=1)}, lambda R: R, {"g": state})
+
+
 def capacity_beta(design):
     return (design["R"] - 2) / SQRT2
 

@@ -15,7 +15,7 @@ from bayes_tsm.checks import PathLike, whole
 from bayes_tsm.errors import ProblemError, ReliabilityWarning
 from bayes_tsm.estimators.active_learning import ActiveLearning
 from bayes_tsm.estimators.certify import Certify
-from bayes_tsm.estimators.estimate import Estimate, Estimates, Estimator, Round, estimates_by, learns
+from bayes_tsm.estimators.estimate import Estimate, Estimates, Estimator, Round, estimates_by, learns, with_evidence
 from bayes_tsm.estimators.evidence import Witness
 from bayes_tsm.estimators.monte_carlo import MonteCarlo
 from bayes_tsm.estimators.other_designs import spanning_designs
@@ -107,11 +107,10 @@ def assess(
             design=at,
             method=how,
             history=estimate.history or (only,),
-            _evidence=evidence[event.name],
         )
         if not estimate.converged:
             warnings.warn(f"limit state {event.name!r}: {estimate.message}", ReliabilityWarning, stacklevel=2)
-    return Estimates(estimates)
+    return Estimates({name: with_evidence(estimate, evidence[name]) for name, estimate in estimates.items()})
 
 
 def _earlier(source: RunsSource, problem: Problem, margins: ProblemMargins) -> TableRuns:

@@ -54,10 +54,16 @@ class Estimate:
     design: Mapping[str, float] | None = field(default=None, compare=False, repr=False)
     method: str = field(default="", compare=False, repr=False)
     history: tuple[Round, ...] = field(default=(), compare=False, repr=False)
-    _evidence: Evidence | None = field(default=None, compare=False, repr=False)
+    _evidence: Evidence | None = field(default=None, init=False, compare=False, repr=False)
 
     def _repr_html_(self) -> str:
         return as_html(self.method, [row[1:] for row in estimate_rows({"": self})], self.message)
+
+
+def with_evidence(estimate: Estimate, evidence: Evidence) -> Estimate:
+    attested = replace(estimate)
+    object.__setattr__(attested, "_evidence", evidence)
+    return attested
 
 
 def evidence_of(estimate: Estimate) -> Evidence | None:

@@ -19,7 +19,7 @@ from bayes_tsm.table_sources import TableSource, is_table, label_of, readings
 from bayes_tsm.tables import Table
 
 _TITLE_ROWS = 50  # in which a header is looked for
-_INDEXED = re.compile(r"#?\s*(?P<title>(?P<name>.+?)(?P<index>(?:\[\d+(?:, ?\d+)*\])+))(?: *[\[(][^\d].*)?")
+_INDEXED = re.compile(r"#?\s*(?P<title>(?P<name>.+?)(?P<index>(?:\[\d+(?:, ?\d+)*\])+)(?: *[\[(]\D.*)?)")
 _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|inf))"
 _TOKEN = re.compile(rf"\[|\]|{_NUMBER}(?![^\s,;\]])|[^\s,;]")
 _DEEPEST = 32  # axes; NumPy holds no more

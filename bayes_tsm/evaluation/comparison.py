@@ -80,6 +80,7 @@ class _Test:
         self._model, self._bound, self._journal, self._evaluator = model, model.bound, journal, evaluator
         self._entries = entries
         self._tolerances: dict[str, float] = {}
+        self._made: dict[Call, Outputs | None] = {}
 
     def outcome(self, allowed: Sequence[Entry], is_allowed: DesignTest, is_latest: bool) -> _Finding:
         bound = self._bound
@@ -137,7 +138,9 @@ class _Test:
         for call, entry in zip(calls, entries, strict=True):
             if entry.line.seed is not None and self._bound.model.seed_input is not None:
                 self._journal.calls[self._bound].seeds[call] = entry.line.seed
-        return self._evaluator.again(self._bound, calls)
+        if new := [call for call in calls if call not in self._made]:
+            self._made |= zip(new, self._evaluator.again(self._bound, new), strict=True)
+        return [self._made[call] for call in calls]
 
     def _difference(self, old: Entry, new: Outputs | None) -> str:
         """In words, if there is more than rounding."""

@@ -24,7 +24,7 @@ class Identity:
 
     def __init__(self, bound: BoundModel, in_study: bool = False, before: Digests | None = None) -> None:
         self._function, self._names, self._in_study = bound.model.function, _names(bound), in_study
-        self.before: Digests = digests_of(self._function) if before is None else before
+        self.before = before or digests_of(self._function)
         self._is_by_hand = self._function is None or (in_study and UNREADABLE in self.before)
         self._note_key = bound.key
         self._written_by_model: set[str] = set()

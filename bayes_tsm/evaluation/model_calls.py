@@ -65,6 +65,7 @@ class ModelCalls:
         self.made_again: dict[Call, Entry] = {}  # by this study and revision, and so far not asked for otherwise
         self.lacking: dict[str, int] = {}  # the number of calls without each output
         self._earlier: dict[Call, None] = {}  # their responses are in `entries`, where a correction lands
+        self._mended: set[int] = set()  # the lines of failed calls that today's model may well run
         self._only_data: dict[tuple[int, Call], Entry] = {}
         self._by_revision: dict[int, dict[Call, Entry]] = {}
         self._last_own = {
@@ -143,6 +144,8 @@ class ModelCalls:
         outcome, comparison = self.outcome(line.revision), self._standing[line.revision]
         is_mended = comparison is not None and comparison.mended and line.revision != self.revision
         is_void = entry.failed and (is_mended or not tolerates_failure(self._bound.model))
+        if entry.failed and is_mended:
+            self._mended.add(line.number)
         own = self._by_revision.setdefault(line.revision, {})
         _put(own, call, entry, is_void)
         if line.twin is not None:
@@ -175,7 +178,8 @@ class ModelCalls:
             for call, entry in entries.items() if self.outcome(revision) == SAME else ():
                 if call.twin is not None and not entry.failed and Call(call.point) not in self.entries:
                     self.entries[Call(call.point)] = entry
-                    if entry.line.number < self._begun:
+                    first = call.twin[0] if call.twin[0] in self._mended else entry.line.number
+                    if first < self._begun:
                         self._earlier[Call(call.point)] = None
 
     def earlier(self) -> list[Entry]:

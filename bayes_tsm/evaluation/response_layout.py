@@ -45,7 +45,7 @@ class ResponseLayout(Layout):
             for state in self.states[name].values():
                 if shape and _fits(state, shape):
                     lower, upper = bounds_of(state, shape)
-                    found |= (lower.isfinite() | upper.isfinite()).numpy().reshape(shape)
+                    found |= (lower.isfinite() | upper.isfinite()).expand(found.size).numpy().reshape(shape)
                 else:
                     found[...] = True
             self._bounded[name, shape] = found

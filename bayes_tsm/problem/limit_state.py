@@ -90,7 +90,9 @@ def target_of(state: Targeted) -> float | None:
 def check_bounds(state: LimitState) -> None:
     for name, bound in {"lower": state.lower, "upper": state.upper}.items():
         if bound is not None and _shape(bound) is None:
-            raise ProblemError(f"{name} must be a number or an array of numbers, not {bound!r:.60}")
+            raise ProblemError(
+                f"{name} must be a finite number, an infinite one for no bound, or an array of them, not {bound!r:.60}"
+            )
     try:
         shape_of_bounds(state)
     except ValueError:

@@ -53,7 +53,7 @@ def changes_since(estimates: Mapping[str, Estimate], result: Result, problem: Pr
     changes, stated = [], compiled(problem) if problem else None
     now = {model: digests_of(model.function) for model in stated.inputs} if stated else {}
     for name, evidence in known.items():
-        candidates = dict.fromkeys(evidence.digests, [_at_start(record) for record in solved])
+        candidates = {component: [_at_start(record) for record in solved] for component in evidence.digests}
         if stated:
             outputs = {component: stated.components[component][1] for component in leaves(stated.trees[name])}
             if {component: output.name for component, output in outputs.items()} != evidence.outputs:

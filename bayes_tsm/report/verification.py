@@ -50,7 +50,7 @@ class Judgement:
 
 
 def check_of(result: Result, estimates: Mapping[str, Estimate], problem: Problem | None = None) -> Check:
-    """From what `assess` returned. Unless that is of the models of `problem`, or else of the result, it has no estimates."""
+    """From what `assess` returned. Estimates of other models than the problem's, or else the result's, are left out."""
     if not isinstance(estimates, Mapping) or not all(isinstance(item, Estimate) for item in estimates.values()):
         raise ProblemError("verification must be what assess returns: an Estimate for each limit state, by name")
     for name, estimate in estimates.items():

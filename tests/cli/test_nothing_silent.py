@@ -76,10 +76,8 @@ def test_after_a_change_of_the_model_neither_its_result_nor_its_journal_counts(r
     assert "the model of 'g' differs in its code" in report("b")
     assert rod("c", "result=a/result.json", "verify=form")[0] == NOT_CONVERGED
     assert verification("c")["estimates"]["g"]["beta"] == pytest.approx((3 * 2**0.5 - 1) / 3.25**0.5, abs=1e-3)
-    code, _, err = rod("a")
-    assert (code, "Start a new journal" in err) == (BAD_INPUT, True)
-    Path("a/journal.jsonl").unlink()
-    assert rod("a")[0] == 0
+    code, out, _ = rod("a")
+    assert (code, "in the journal were set aside" in " ".join(out.split())) == (0, True)
     assert tsm.Result.load("a/result.json").cost == pytest.approx(3 + 3 * 3.25**0.5, abs=1e-3)
 
 
@@ -126,6 +124,10 @@ def test_a_check_is_announced_shown_saved_and_journalled(rod):
     assert saved["estimates"]["g"]["beta"] == pytest.approx(3, abs=1e-3)
     assert rod("b", "verify=sorm", "journal=a/journal.jsonl")[0] == 0
     assert (verification("b"), calls()) == (saved, before)
+    first, resumed = (report(folder).partition("Solver runs")[2] for folder in "ab")
+    listed = [part.count("<tr>") - 1 for part in first.split("The calls of the check")]
+    assert listed == [tsm.Result.load("a/result.json").calls, saved["estimates"]["g"]["calls"]]
+    assert (sum(listed), first) == (before, resumed)
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,8 @@ def test_an_analysis_on_the_journal_of_a_broken_off_solve_does_not_disturb_it(tm
     counter, journal, method = Counter(), tmp_path / "runs", tsm.AdaptiveTSM(tolerance=0.1)
     problem = capacity(counter(lambda R, S: R - S))
     whole = tsm.solve(problem, method, journal=journal)
-    journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:-2]))
+    journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:-3]))  # two calls, and the digests
+    counter.calls = 0  # as in a new process
     checked = tsm.assess(problem, whole.design, tsm.FORM(), journal=journal)
     counter.calls = 0
     assert tsm.solve(problem, method, journal=journal) == whole

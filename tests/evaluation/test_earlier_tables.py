@@ -18,7 +18,7 @@ def bar(on_failure="stop", least_area=100):
 
 def read(source, **more):
     (runs,) = read_runs(source, ProblemMargins(compiled(bar(**more))).models).values()
-    return np.hstack(runs)
+    return np.column_stack([runs.points, [outputs["stress"] if outputs else np.nan for outputs in runs.outputs]])
 
 
 @pytest.mark.parametrize("word", ["NaN", "-nan(ind)", "", "#N/A", "#DIV/0!", "*****", "failed", "inf"])

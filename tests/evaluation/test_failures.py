@@ -43,7 +43,9 @@ def test_skip_goes_on_past_sporadic_crashes(plain, method, tmp_path):
     result = tsm.solve(problem(now_and_then, on_failure="skip"), method, journal=tmp_path / "runs")
     assert (result.converged, result.failed_calls > 0) == (True, True)
     assert result.cost == pytest.approx(plain.cost, abs=0.05)
-    assert tsm.solve(problem(lambda R, S: 1 / 0, on_failure="skip"), method, journal=tmp_path / "runs") == result
+    written = (tmp_path / "runs").read_bytes()
+    assert tsm.solve(problem(now_and_then, on_failure="skip"), method, journal=tmp_path / "runs") == result
+    assert (tmp_path / "runs").read_bytes() == written
 
 
 @pytest.mark.parametrize("policy", ["skip", "fail"])
@@ -84,5 +86,5 @@ def test_an_exception_in_a_batch_is_traced_to_its_points_and_sampling_never_coun
 
 
 def test_a_wrongly_declared_model_is_not_hidden_by_a_policy():
-    with pytest.raises(tsm.ModelError, match="one number or a flat array was expected"):
-        tsm.solve(problem(lambda R, S: [[R, S]], on_failure="fail"))
+    with pytest.raises(tsm.ModelError, match="ragged shape"):
+        tsm.solve(problem(lambda R, S: [[R, S], [R]], on_failure="fail"))

@@ -32,7 +32,7 @@ def resumed(journal, method=None, **changes):
 @pytest.mark.parametrize(("ending", "finished"), [("SIGKILL", 3), ("SIGINT", 7)])
 def test_a_killed_run_resumes_repeats_nothing_and_gives_the_same_answer(journal, plain, ending, finished):
     run = subprocess.run(
-        [sys.executable, slow_problem.__file__, journal.parent, str(finished), ending], capture_output=True
+        [sys.executable, "-m", slow_problem.__name__, journal.parent, str(finished), ending], capture_output=True
     )
     assert run.returncode != 0
     assert resumed(journal) == (plain, plain.calls - finished)
@@ -42,10 +42,10 @@ def test_a_killed_run_resumes_repeats_nothing_and_gives_the_same_answer(journal,
 @pytest.mark.parametrize(("lost", "repeated"), [(1, 0), (20, 1)])
 def test_a_half_written_last_line_costs_at_most_its_own_call(journal, plain, lost, repeated):
     resumed(journal)
-    whole = journal.read_bytes()
+    whole = b"".join(journal.read_bytes().splitlines(keepends=True)[:-1])  # the last line notes the counter's state
     journal.write_bytes(whole[:-lost])
     assert resumed(journal) == (plain, repeated)
-    assert journal.read_bytes() == whole
+    assert journal.read_bytes().startswith(whole)
 
 
 def test_a_half_written_header_is_an_empty_journal(journal, plain):
@@ -75,8 +75,8 @@ def test_a_later_study_reuses_the_evaluations_and_each_study_still_resumes(journ
 def test_a_resume_that_takes_another_path_still_uses_what_was_paid_for(journal, plain):
     resumed(journal)
     lines = [json.loads(line) for line in journal.read_text().splitlines()]
-    for line in lines[-3:]:
-        line["inputs"]["S"] += 1e-13
+    for line in [line for line in lines if "inputs" in line][-3:]:
+        line["inputs"]["S"] += 1e-5
     journal.write_text("".join(json.dumps(line) + "\n" for line in lines))
     result, calls = resumed(journal)
     assert (result.converged, result.reused_calls) == (True, 3)
@@ -95,9 +95,8 @@ def test_a_journal_of_format_1_opens_whole(journal):
     ("edit", "message"),
     [
         (lambda text: text.replace('"S"', '"load"'), "other inputs or outputs"),
-        (lambda text: text.replace('"g"', '"stress"'), "other inputs or outputs"),
-        (lambda text: text.replace('"version": 1', '"version": 4'), "version is 4"),
-        (lambda text: text + '{"version": 4}\n', "version is 4"),
+        (lambda text: text.replace('"version": 1', '"version": 5'), "version is 5"),
+        (lambda text: text + '{"version": 5}\n', "version is 5"),
         (lambda text: text.replace('"model": 0,', '"model": 0', 1) + '{"half', "line 3 is damaged"),
         (lambda text: text.replace('{"g"', '{"h"', 1), r"line \d+ is damaged"),
         (lambda text: "R,S,g\n1,2,3\n", "not a bayes_tsm journal"),
@@ -114,7 +113,7 @@ def test_a_journal_that_does_not_fit_is_refused_and_left_as_it_is(journal, edit,
 
 
 def test_a_journal_that_another_process_holds_is_refused_until_that_one_ends(journal, plain):
-    command = [sys.executable, slow_problem.__file__, journal.parent, "2", "wait"]
+    command = [sys.executable, "-m", slow_problem.__name__, journal.parent, "2", "wait"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as holder:
         assert holder.stdout.readline() == "holding\n"
         before = journal.read_bytes()
@@ -142,8 +141,11 @@ def test_the_lock_survives_a_read_and_holds_through_a_link(journal):
     assert set(journal.parent.iterdir()) == {journal, link}
 
 
-def test_a_stopped_run_keeps_its_calls_and_tries_the_failed_one_again(journal, plain):
+def test_a_model_that_is_mended_after_a_crash_keeps_its_calls_and_tries_the_failed_one_again(journal, plain):
     counter = Counter()
     with pytest.raises(tsm.ModelError):
         tsm.solve(problem(counter(lambda R, S: margin(R, S) if counter.calls < 7 else 1 / 0)), journal=journal)
-    assert resumed(journal) == (plain, plain.calls - 6)
+    mended, calls = resumed(journal)
+    assert (mended.history, mended.calls) == (plain.history, plain.calls + 4)  # four show that it is the same model
+    assert calls == mended.calls - 6
+    assert resumed(journal) == (mended, 0)

@@ -38,7 +38,8 @@ def bound_of(function=lambda R, S, seed: seed, **options):
 @contextmanager
 def opened(path, bound, study="first"):
     with LockedFile(path) as file:
-        yield Journal(file, [bound], study)
+        yield (kept := Journal(file, [bound], study))
+        kept.note_digests()
 
 
 def run(bound, journal=None, batches=(SAME, SAME[:1]), **options):
@@ -106,15 +107,15 @@ def test_a_resume_gives_a_lost_call_its_own_seed_and_a_later_study_new_ones(jour
     bound = bound_of(seed_input="seed", vectorized=False)
     with opened(journal, bound) as kept:
         seeds = run(bound, kept)
-    assert [line["seed"] for line in lines(journal)[2:]] == seeds == run(bound)
+    assert [line["seed"] for line in lines(journal)[3:]] == seeds == run(bound)
     written = journal.read_text().splitlines(keepends=True)
-    journal.write_text("".join(written[:2] + written[3:5]))  # the first call of the batch had not finished
+    journal.write_text("".join(written[:3] + written[4:6]))  # the first call of the batch had not finished
     with opened(journal, bound) as kept:
         assert run(bound, kept) == seeds
     assert len(lines(journal)) == len(written)
     for _ in range(2):
         with opened(journal, bound, "second") as kept:
-            assert sorted(entry.responses[0] for entry in kept.earlier(bound)) == sorted(seeds)
+            assert sorted(entry.outputs["g"] for entry in kept.earlier(bound)) == sorted(seeds)
             assert len({*run(bound, kept), *seeds}) == 8
     assert len(lines(journal)) == len(written) + 5
 
@@ -136,7 +137,7 @@ def test_a_repeat_that_was_handed_over_as_data_does_not_answer_a_request_too(jou
     for _ in range(2):
         with opened(journal, bound) as kept:
             assert run(bound, kept, [SAME[:1] + 1]) == [1]
-            assert [entry.responses for entry in kept.passed_over(bound)] == [(0,)]
+            assert [entry.outputs for entry in kept.passed_over(bound)] == [{"g": 0}]
             assert run(bound, kept, [SAME[:1]]) == [2]
 
 
@@ -146,10 +147,11 @@ def test_a_journal_of_format_1_takes_repeats_and_keeps_its_calls(journal):
     bound = bound_of(seed_input="seed", on_failure="skip")
     with opened(journal, bound) as kept:
         seeds = run(bound, kept, [np.array([list(stored[0]["inputs"].values())] * 2)])
-    assert journal.read_bytes().startswith(STORED.read_bytes() + b'{"version": 2}\n')
+    assert journal.read_bytes().startswith(STORED.read_bytes() + b'{"version": 4}\n')
     with opened(journal, bound, "second") as kept:
-        responses = [entry.responses[0] for entry in kept.earlier(bound)]
-    np.testing.assert_array_equal(responses, [(line["outputs"] or {"g": np.nan})["g"] for line in stored] + seeds)
+        assert [entry.outputs["g"] for entry in kept.earlier(bound)] == seeds
+        held = [entry.outputs for entry in kept.calls[bound].calls_of([0])]
+    assert held == [line["outputs"] for line in stored]
 
 
 def test_a_study_shows_the_seeds_that_solve_uses_and_takes_corrections(journal):
@@ -170,9 +172,9 @@ def test_a_study_shows_the_seeds_that_solve_uses_and_takes_corrections(journal):
     study.tell(1, 99.0)
     assert study.ask() == requests[1:]
     tsm.Study(study.problem, journal=journal, seed=6).tell(1, noisy(**requests[0].inputs))
-    bound = bound_of(seed_input="seed")
+    bound = bound_of(None, inputs=["R", "S"], seed_input="seed")
     with opened(journal, bound) as kept:
-        assert [entry.responses for entry in kept.earlier(bound)] == [(noisy(**requests[0].inputs),)]
+        assert [entry.outputs["g"] for entry in kept.earlier(bound)] == [noisy(**requests[0].inputs)]
 
 
 def test_noise_and_seed_input_make_another_study(tmp_path):

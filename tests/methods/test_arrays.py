@@ -53,7 +53,8 @@ def test_a_journal_keeps_every_entry_and_resumes(solved):
     result, journal = solved
     last = json.loads(journal.read_text().splitlines()[-1])
     assert last["outputs"]["u"] == usages(**last["inputs"]).tolist()
-    assert tsm.solve(two_bars(lambda a, b, P, Q: 1 / 0), journal=journal) == result
+    written = journal.read_bytes()
+    assert (tsm.solve(two_bars(), journal=journal), journal.read_bytes()) == (result, written)
 
 
 def test_a_loaded_result_emulates_the_worst_entry(solved, tmp_path):
@@ -117,7 +118,10 @@ def test_a_crash_may_return_one_nan_for_the_whole_array():
         (lambda: two_bars(upper=[np.inf]), None, "cannot fail"),
         (lambda: two_bars(lambda a, P: np.outer(P / a, np.ones(20_001))), None, "the limit is 20,000"),
         (lambda: two_bars(lambda a, P: P[:, None] / a), None, "entries for 'u', where an earlier call gave 1 entries"),
-        (lambda: two_bars(lambda a, P: np.ones((len(P), 2, 2))), None, r"returned shape \(1, 2, 2\)"),
+        (lambda: two_bars(lambda a, P: np.ones((len(P), 2, 3)), upper=[1, 2]), None, r"need the shape \(2, 1\)"),
+        (lambda: two_bars(lambda a, P: np.ones((len(P), 0))), None, "holds no number"),
+        (lambda: two_bars(upper=[[1, 2], [3]]), None, "or an array of them"),
+        (lambda: two_bars(lower=[[0, 0]] * 3, upper=[1, 1, 1]), None, "do not broadcast"),
         (two_bars, tsm.SORA(), "cannot handle an array"),
     ],
 )

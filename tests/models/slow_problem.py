@@ -10,6 +10,7 @@ import bayes_tsm as tsm
 
 
 def margin(R, S):
+    sys.audit("slow_problem.call")  # lets a process end itself in a call, with the same model as any other
     return R - S - math.sin(S) / 2
 
 
@@ -20,17 +21,21 @@ def problem(function=margin, beta=3, **options):
 
 
 if __name__ == "__main__":
+    from tests.helpers import Counter
+
     folder, last, ending = Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
     calls = []
 
-    def ends_itself(R, S):
+    def ends_itself(event, arguments):
+        if event != "slow_problem.call":
+            return
         if len(calls) == last:
             if ending == "wait":
                 print("holding", flush=True)
                 sys.stdin.read()
             os.kill(os.getpid(), getattr(signal, ending, signal.SIGKILL))
-        calls.append(R)
-        return margin(R, S)
+        calls.append(event)
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    tsm.solve(problem(ends_itself), journal=folder / "runs.jsonl")
+    sys.addaudithook(ends_itself)
+    tsm.solve(problem(Counter()(margin)), journal=folder / "runs.jsonl")

@@ -80,7 +80,7 @@ def test_an_exception_keeps_its_cause_and_inputs():
     ("function", "output", "message"),
     [
         (lambda R: np.ones(3), None, r"shape \(3,\)"),
-        (lambda R: R[:, None, None], None, r"shape \(1, 1, 1\)"),
+        (lambda R: np.ones((2, 1, 1)), None, r"shape \(2, 1, 1\)"),
         (lambda R: R.sum(), None, "vectorized=False"),
         (lambda R: None, None, "not None"),
         (lambda R: R > 0, None, "type bool.*`limit - stress`"),

@@ -9,8 +9,8 @@ import pytest
 
 import bayes_tsm as tsm
 from bayes_tsm.report.belonging import Standing, standing_of
-from bayes_tsm.report.verification import UNKNOWN, Check, judge, verdict
-from tests.helpers import capacity
+from bayes_tsm.report.verification import UNKNOWN, Check, check_of, judge, verdict
+from tests.helpers import Counter, capacity
 
 
 def stated(load=2, family=tsm.Normal, std=1, top=20, c=1, rho=0.2, beta=3, lower=None, price=1, least=1, wind=1, k=1):
@@ -136,3 +136,26 @@ def test_the_report_gives_the_units_and_the_method_of_verification(result, page)
         assert words in text
     with pytest.raises(tsm.ProblemError, match="did you mean 'R'"):
         page(stated(), result, units={"r": "kN"})
+
+
+def test_a_check_of_another_model_confirms_nothing(result, page):
+    checked = tsm.assess(stated(), result.design, tsm.FORM())
+    assert banner(page(stated(), result, checked)) == ("good", "Confirmed on the true model")
+    text = page(stated(k=1.6), result, checked)
+    assert (banner(text), "the model of 'g' differs in k" in text) == (("bad", "Not confirmed"), True)
+    milder = tsm.assess(stated(k=0.5), result.design, tsm.FORM())
+    assert banner(page(stated(), result, milder)) == ("bad", "Not confirmed")
+    assert check_of(result, milder).unfinished
+    assert not check_of(result, checked).unfinished
+
+
+def test_a_counter_does_not_make_another_model_and_the_checks_calls_are_listed(page):
+    counter = Counter()
+    problem = capacity(counter(lambda R, S: R - S))
+    solved = tsm.solve(problem, tsm.SORA())
+    checked = tsm.assess(problem, solved.design, tsm.FORM())
+    made = counter.calls - solved.calls
+    tsm.assess(problem, solved.design, tsm.FORM())
+    text = page(problem, solved, checked)
+    assert banner(text) == ("good", "Confirmed on the true model")
+    assert text.partition("The calls of the check")[2].count("<tr>") == 1 + made

@@ -119,6 +119,8 @@ class Study:
                 # The cost and the table of earlier runs are not ours, and may have changed since the last ask.
                 if self._cache.setup is None or self._cache.setup.fingerprint != setup.fingerprint:
                     self._cache.setup, self._cache.checkpoint = setup, None
+                # A result is of the models as they are now, whatever they were at the first ask.
+                self._cache.setup.context.models_before.update(setup.context.models_before)
                 yield self._cache.setup, file
 
     def _advance(self) -> tuple[Result, ...] | list[Request]:

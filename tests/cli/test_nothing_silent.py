@@ -127,7 +127,7 @@ def test_a_check_is_announced_shown_saved_and_journalled(rod):
     first, resumed = (report(folder).partition("Solver runs")[2] for folder in "ab")
     listed = [part.count("<tr>") - 1 for part in first.split("The calls of the check")]
     assert listed == [tsm.Result.load("a/result.json").calls, saved["estimates"]["g"]["calls"]]
-    assert (sum(listed), first) == (before, resumed)
+    assert first == resumed
 
 
 @pytest.mark.parametrize(

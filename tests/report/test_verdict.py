@@ -84,9 +84,9 @@ def test_a_series_system_is_not_a_parallel_one():
 
 
 def test_a_result_that_cannot_prove_its_problem_is_confirmed_only_by_a_whole_check(result, page):
-    check = tsm.assess(stated(), result.design, tsm.FORM())
     assert banner(page(stated(), result)) == ("good", "Converged, not verified")
     for problem, doubtful in ((stated(k=1.0001), result), (stated(), dataclasses.replace(result, origin=None))):
+        check = tsm.assess(problem, result.design, tsm.FORM())
         assert banner(page(problem, doubtful)) == ("bad", "Not confirmed")
         assert banner(page(problem, doubtful, {"h": check["h"]})) == ("bad", "Not confirmed")
         assert banner(page(problem, doubtful, check)) == ("good", "Confirmed on the true model")

@@ -21,5 +21,6 @@ class RunJournal:
         elif self.is_named:
             print(f"Reusing the calls in {self.path}", file=sys.stderr)
         else:  # the user named only the folder, and may not expect its past to count
-            print(f"warning: reusing the calls in {self.path}; delete it to start anew", file=sys.stderr)
+            advice = "if the model has changed outside its code and files, delete it"
+            print(f"warning: reusing the calls in {self.path}; {advice}", file=sys.stderr)
         return self.path

@@ -96,7 +96,9 @@ class _Test:
         def may_call(entry: Entry) -> bool:
             return is_allowed(self._model, self._model.coordinates(np.array([entry.point]))[0][0])
 
-        chosen = telling_calls(fitting, [margins[name] for name in self._model.names], may_call)
+        chosen = telling_calls(
+            fitting, [margins[name] for name in self._model.names], may_call, bool(self._model.simulated)
+        )
         if not chosen:
             return _Finding(UNTESTED)
         # An older revision has most likely been replaced for good, and one call then shows that.

@@ -35,7 +35,7 @@ class Identity:
         """The digests that it has had from the start of the run until now."""
         if self._is_by_hand:
             return {_BY_HAND: self._names}
-        now = digests_of(self._function)
+        now: Digests = digests_of(self._function)
         if UNREADABLE in now or UNREADABLE in self.before:
             now = self.before
         return {name: own for name, own in accepted(self.before, now).items() if name not in self._written_by_model}

@@ -15,7 +15,7 @@ from bayes_tsm.variables.variables import Variables
 
 _FEWEST, _MOST = 4, 6  # calls; between them it is the square root of the number of calls that they vouch for
 _MOST_STATES = 8  # limit states of one model that each get a call near their own failure
-_SPREAD_CALLS = 2  # at least so many lie far from those
+_SPREAD_CALLS = 3  # at least so many lie far from those
 _ROUNDING = 1e-9  # of an input's range or value
 
 
@@ -48,10 +48,13 @@ def _at_entries(model: ModelMargins, variables: Variables, x: Array) -> NDArray[
     return found
 
 
-def telling_calls(entries: Sequence[Entry], margins: Sequence[Array], may_call: Callable[[Entry], bool]) -> list[Entry]:
+def telling_calls(
+    entries: Sequence[Entry], margins: Sequence[Array], may_call: Callable[[Entry], bool], with_last: bool
+) -> list[Entry]:
     """Out of good `entries` in their order, with the `margins` (n,) of each limit state.
 
-    They are the late call nearest to each failure, the last call, and some that lie far from these and each other.
+    They are the late call nearest to each failure, and some that lie far from these and from each other. The last
+    call of a solve is the one that confirms a simulated cost or constraint.
     """
     if not entries:
         return []
@@ -59,10 +62,11 @@ def telling_calls(entries: Sequence[Entry], margins: Sequence[Array], may_call: 
     points = (points - points.min(0)) / (np.ptp(points, axis=0) + TINY)
     sizes = np.abs(np.stack(margins, -1))
     nearness = sizes / (np.median(sizes, axis=0) + TINY)
-    count = max(min(max(math.isqrt(len(entries)), _FEWEST), _MOST), min(len(margins), _MOST_STATES) + 1 + _SPREAD_CALLS)
+    count = max(min(max(math.isqrt(len(entries)), _FEWEST), _MOST), min(len(margins), _MOST_STATES) + _SPREAD_CALLS)
+    count += with_last
     chosen: list[Entry] = []
     distances = np.full(len(entries), np.inf)  # from the nearest call that has been chosen
-    for order in _orders(nearness, distances):
+    for order in _orders(nearness, distances, with_last):
         row = next((row for row in order if distances[row] > 0 and may_call(entries[row])), None)
         if row is not None:
             chosen.append(entries[row])
@@ -72,14 +76,16 @@ def telling_calls(entries: Sequence[Entry], margins: Sequence[Array], may_call: 
     return chosen
 
 
-def _orders(nearness: Array, distances: Array) -> Iterator[NDArray[np.intp]]:
+def _orders(nearness: Array, distances: Array, with_last: bool) -> Iterator[NDArray[np.intp]]:
     """The rows by preference, for one choice after another. `distances` change in between."""
     rows = np.arange(len(nearness))
     is_early = rows < len(rows) // 2  # a run ends near its design, so its late calls decide
     for column in np.argsort(nearness[~is_early].min(0), kind="stable")[:_MOST_STATES]:
         yield np.lexsort((nearness[:, column], is_early))
-    yield rows[::-1]
+    if with_last:
+        yield rows[::-1]
     is_far = nearness.min(1) > np.median(nearness.min(1))
     while True:
+        yield np.lexsort((-distances, is_early))  # a change may let the design fail where it used to be safe
         yield np.lexsort((-distances, is_far))
         yield np.argsort(-distances, kind="stable")

@@ -102,6 +102,16 @@ def test_a_change_only_near_failure_shows_in_a_solve_and_in_its_check(journal):
         assert solved(softening, other, tsm.DualSurrogateTSM(samples=16))[0].reused_calls == 0
 
 
+def test_a_change_on_the_side_that_was_safe_shows(journal):
+    def slack(area, load):
+        return load / area * np.where(load < 8, 2.0, 1.0)
+
+    tsm.solve(bar(usage()), journal=journal)
+    with pytest.warns(tsm.ReliabilityWarning) as caught:
+        tsm.solve(bar(slack), journal=journal, callback=lambda iteration: True)
+    assert "set aside" in str(caught[0].message)
+
+
 def test_a_change_in_one_output_shows(journal):
     def stated(factor):
         model = tsm.Model(lambda area, load: {"a": load / area, "b": factor * load / area})

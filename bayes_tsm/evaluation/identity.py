@@ -24,7 +24,7 @@ class Identity:
 
     def __init__(self, bound: BoundModel, in_study: bool = False, before: Digests | None = None) -> None:
         self._function, self._names, self._in_study = bound.model.function, _names(bound), in_study
-        self.before: Digests = digests_of(self._function) if before is None else before
+        self.before = before or digests_of(self._function)
         self._is_by_hand = self._function is None or (in_study and UNREADABLE in self.before)
         self._note_key = bound.key
         self._written_by_model: set[str] = set()
@@ -35,7 +35,7 @@ class Identity:
         """The digests that it has had from the start of the run until now."""
         if self._is_by_hand:
             return {_BY_HAND: self._names}
-        now = digests_of(self._function)
+        now: Digests = digests_of(self._function)
         if UNREADABLE in now or UNREADABLE in self.before:
             now = self.before
         return {name: own for name, own in accepted(self.before, now).items() if name not in self._written_by_model}

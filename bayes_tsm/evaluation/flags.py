@@ -72,7 +72,7 @@ class _Suspect:
         return len(self._margins) <= 2 and (len(self._margins) < 2 or bool(self._margins.min() == 0))
 
     def is_flag(self) -> bool:
-        if len(self._calls) < _LEAST_POINTS or min(self._calls.values()) > 0:
+        if len(self._calls) < _LEAST_POINTS or self._margins.min() > 0:
             return False
         x, margins = tensor(list(self._calls)), tensor(list(self._calls.values()))
         if not (x.amax(0) - x.amin(0) > _LEAST_SPREAD * x.abs().amax(0)).any():

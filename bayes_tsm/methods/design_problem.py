@@ -71,7 +71,7 @@ class DesignProblem:
             self._columns[label] = torch.tensor(self.discrete.with_companions(space.design_columns or [0]))
         for label, formula in self._formulas.items():
             if label != COST:
-                check_margin(formula, variables, self._columns[label], is_equality=label.startswith("equality"))
+                check_margin(formula, variables, is_equality=label.startswith("equality"))
         self._calls_model = False  # for what is simulated
         self._measure_formulas()
         self.blocks = torch.zeros(self.dimension, dtype=torch.long)

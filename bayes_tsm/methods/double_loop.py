@@ -28,6 +28,7 @@ from bayes_tsm.reliability.margin_sample import ADAPTATION_POINTS
 from bayes_tsm.results.result import Result
 
 _TOLERANCE, _NEGLIGIBLE = 0.002, 5e-4  # in beta, and of the cost
+_LAST_SAVING = 1e-5  # of the cost, by the last step of a descent; sampled shares of modes are too rough for that
 _ROUGH = 20  # times those, while a few thousand samples look for the best basin
 _BASINS = 4  # that are followed
 
@@ -60,12 +61,14 @@ class DoubleLoop(Method):
 
     def _optimize(self, recorder: Recorder, functions: TrueMarginFunctions) -> Conclusion:
         aim = torch.zeros_like(recorder.context.targets)
+        kind: type[SlopedProblem] = SlopedProblem
 
         def local(roughness: float, estimator: QuantileEstimator, start: Tensor) -> Trial:
-            trial = _local_optimum(SlopedProblem, estimator, start, roughness)
-            tolerance = 5 * roughness * _TOLERANCE
-            if not trial.is_settled(aim, tolerance) and _has_continuous_array(estimator):
-                trial = _local_optimum(ModeProblem, estimator, start, roughness)
+            nonlocal kind
+            trial, tolerance = _local_optimum(kind, estimator, start, roughness), 5 * roughness * _TOLERANCE
+            if not trial.is_settled(aim, tolerance) and kind is SlopedProblem and _has_continuous_array(estimator):
+                kind = ModeProblem  # for the rest of the run, whose descents would meet the same kinks
+                trial = _local_optimum(kind, estimator, start, roughness)
             if not trial.is_settled(aim, tolerance) and not trial.flat.any():
                 trial = _local_optimum(TangentProblem, estimator, trial.design, roughness)
             return trial
@@ -136,9 +139,9 @@ def _has_continuous_array(estimator: QuantileEstimator) -> bool:
 def _local_optimum(kind: type[SlopedProblem], estimator: QuantileEstimator, start: Tensor, roughness: float) -> Trial:
     """`roughness` widens the tolerances."""
     aim, tolerance = torch.zeros_like(estimator.context.targets), roughness * _TOLERANCE
-    problem, trial = descend(
-        kind, estimator, start, aim, tolerance, roughness * 1e-5 * estimator.context.design_problem.cost_scale(start)
-    )
+    last_saving = _NEGLIGIBLE if kind is ModeProblem else roughness * _LAST_SAVING
+    cost_change = last_saving * estimator.context.design_problem.cost_scale(start)
+    problem, trial = descend(kind, estimator, start, aim, tolerance, cost_change)
     # Along a flat optimum, sampling noise can shrink the trust region early; the thresholds then close the gap.
     problem.radius = max(problem.radius, 0.02)
     for _ in range(4):

@@ -27,6 +27,7 @@ from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.history import Recorder, Stopped
 from bayes_tsm.methods.method import Method
 from bayes_tsm.methods.most_reliable import after_search, most_reliable, sampled
+from bayes_tsm.methods.narrowing import generous_ranges
 from bayes_tsm.methods.stages import in_stages
 from bayes_tsm.methods.stored_fits import stored, with_thresholds
 from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
@@ -40,12 +41,14 @@ from bayes_tsm.results.surrogates import StoredResponse, Surrogates
 from bayes_tsm.surrogates.hypotheses import rescaled_kriging
 from bayes_tsm.surrogates.kriging import MAX_POINTS, MIN_POINTS, PCKriging, check_inputs
 from bayes_tsm.surrogates.model import mixture_of
-from bayes_tsm.text import interval_text
+from bayes_tsm.text import interval_text, some_of
 
 _SCREENING_FACTOR = 2.5  # the paper's epsilon_1
 _STARTS = 16
 _TAIL_SAMPLES, _FINAL_SAMPLES = 2**15, 2**16
 _TRUSTED_SHORTFALL = 0.1
+_EXACT = 1e-5  # of a response's spread; only a trend that fits it exactly leaves a smaller error
+_NEAR_SIZES = 2  # times a variable's size; a call further from the design says little about it
 _NEGLIGIBLE = 1e-5  # of the cost; a step of a descent that saves less is its last
 
 
@@ -116,6 +119,13 @@ class DualSurrogateTSM(Method):
                 return stopped(best, analyse(estimator, best, _FINAL_SAMPLES))
 
         conclusion = in_stages(recorder, optimize)
+        design = recorder.context.design_problem.physical(conclusion.design)
+        if conclusion.status == "converged" and (names := _unsampled(context, design, training, fits)):
+            message = (
+                f"The range of {some_of(names)} is so wide that no sample came near the design shown, which is "
+                "not known to be safe. Narrow the bounds, or use AdaptiveTSM."
+            )
+            conclusion = replace(conclusion, status="stalled", message=message)
         context, history, search = recorder.context, recorder.history, searches[-1]
         counts = evaluator.counts
         conclusion = replace(conclusion, message=" ".join([conclusion.message, *notes]))
@@ -250,6 +260,29 @@ def _beyond_doubt(context: SolveContext, conclusion: Conclusion) -> Conclusion:
         "It is not known to be safe. Train on more samples, or check it with assess."
     )
     return replace(conclusion, status="stalled", message=message)
+
+
+def _unsampled(
+    context: SolveContext, design: Tensor, training: Mapping[ModelMargins, Dataset], fits: Mapping[str, PCKriging]
+) -> list[str]:
+    """The variables of a physical design that are far smaller than in all calls, unless the fits are exact.
+
+    A response such as load / area is all but level over most of a generous range, and its surrogate is then sure of
+    itself at the foot of that range too.
+    """
+    variables, found = context.design_problem.variables, dict[str, bool]()
+    is_generous = generous_ranges(context, variables.to_unit(design))
+    for model, data in training.items() if is_generous.any() else ():
+        centre, good = model.space.centre(design)[None], data[~data.failed]
+        errors = torch.cat([fits[name].predict(centre)[1].sqrt() for name in model.names])
+        spreads = torch.stack([fits[name].predict_mean(good.x).std() for name in model.names])
+        if (errors <= _EXACT * spreads).all():
+            continue
+        for column, name in enumerate(variables.designs):
+            if is_generous[column] and name in model.space.names:
+                nearest = (good.x[:, model.space.names.index(name)] - design[column]).abs().min()
+                found[repr(name)] = found.get(repr(name), False) or bool(nearest > _NEAR_SIZES * design[column].abs())
+    return [name for name, is_far in found.items() if is_far]
 
 
 def _functions(context: SolveContext, fits: Mapping[str, PCKriging]) -> MarginFunctions:

@@ -29,13 +29,13 @@ def _sizes(context: SolveContext, unit: Tensor) -> Tensor:
     return variables.from_unit(unit).abs() / (variables.upper - variables.lower)
 
 
-def _is_small(context: SolveContext, unit: Tensor) -> Tensor:
-    return (_WIDEST * _sizes(context, unit) < 1) & ~context.design_problem.discrete.listed
+def _is_small(context: SolveContext, unit: Tensor, widest: float) -> Tensor:
+    return (widest * _sizes(context, unit) < 1) & ~context.design_problem.discrete.listed
 
 
-def _is_dear(context: SolveContext, unit: Tensor, cost_gradient: Tensor) -> Tensor:
+def _is_dear(context: SolveContext, unit: Tensor, cost_gradient: Tensor, widest: float) -> Tensor:
     """(n_design,): the range is worth far more than the whole design costs."""
-    return cost_gradient.abs() > _WIDEST * abs(context.design_problem.cost(unit))
+    return cost_gradient.abs() > widest * abs(context.design_problem.cost(unit))
 
 
 def _is_on_new_bound(context: SolveContext, unit: Tensor) -> Tensor:
@@ -43,23 +43,28 @@ def _is_on_new_bound(context: SolveContext, unit: Tensor) -> Tensor:
     return ((unit < _ON_BOUND) & (now.lower > stated.lower)) | ((unit > 1 - _ON_BOUND) & (now.upper < stated.upper))
 
 
+def generous_ranges(context: SolveContext, unit: Tensor) -> Tensor:
+    """(n_design,): whether a variable is small within its range, and that range is worth far more than the design."""
+    is_small = _is_small(context, unit, _WIDEST)
+    if not is_small.any():
+        return is_small
+    return is_small & _is_dear(context, unit, context.design_problem.cost_gradient(unit), _WIDEST)
+
+
 def may_be_unresolved(context: SolveContext, unit: Tensor) -> bool:
     """A quick test by the cost alone, for a design that has not been analysed."""
-    if _is_on_new_bound(context, unit).any():
-        return True
-    is_small = _is_small(context, unit)
-    return bool(
-        is_small.any() and (is_small & _is_dear(context, unit, context.design_problem.cost_gradient(unit))).any()
-    )
+    return bool(_is_on_new_bound(context, unit).any() or generous_ranges(context, unit).any())
 
 
-def _too_wide(context: SolveContext, unit: Tensor, excess: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+def _too_wide(
+    context: SolveContext, unit: Tensor, excess: Tensor, gradients: Tensor, widest: float
+) -> tuple[Tensor, Tensor]:
     """Which variables have too wide a range, and the size of each as a share of its range; both (n_design,).
 
     A variable near zero has no size of its own. The distance over which it changes an index by 1 then stands in.
     """
     design, sizes = context.design_problem, _sizes(context, unit)
-    if not (is_small := _is_small(context, unit)).any():
+    if not (is_small := _is_small(context, unit, widest)).any():
         return is_small, sizes
     gradients = gradients.nan_to_num(0, 0, 0)
     steepest = gradients.abs().amax(0)
@@ -69,20 +74,22 @@ def _too_wide(context: SolveContext, unit: Tensor, excess: Tensor, gradients: Te
     # A variable that costs nothing still decides how much of the others is needed.
     prices = design.prices(unit, gradients, excess < 1)[0]
     cost_gradient = design.cost_gradient(unit).abs().maximum(prices @ gradients.abs())
-    return is_small & (_WIDEST * sizes < 1) & _is_dear(context, unit, cost_gradient), sizes
+    return is_small & (widest * sizes < 1) & _is_dear(context, unit, cost_gradient, widest), sizes
 
 
-def narrowed(context: SolveContext, unit: Tensor, excess: Tensor, gradients: Tensor) -> SolveContext | None:
+def narrowed(
+    context: SolveContext, unit: Tensor, excess: Tensor, gradients: Tensor, widest: float = _WIDEST
+) -> SolveContext | None:
     """The context to go on in, which starts at this design; None if the present one resolves the design.
 
     `excess` (m,) is beta - target there, and `gradients` (m, n_design) are those of beta. Bounds that an earlier call
-    has set are moved outwards where the design lies on them.
+    has set are moved outwards where the design lies on them. A range may be `widest` times a variable's size.
     """
     now, stated = context.design_problem.variables, compiled(context.problem).variables
     if (changes := _is_on_new_bound(context, unit)).any():
         kept = torch.full_like(unit, _GROWTH / 2)
     else:
-        changes, sizes = _too_wide(context, unit, excess, gradients)
+        changes, sizes = _too_wide(context, unit, excess, gradients, widest)
         kept = (_KEPT_SIZES * sizes).clamp(min=_LEAST_KEPT)
     if not changes.any():
         return None
@@ -94,7 +101,7 @@ def narrowed(context: SolveContext, unit: Tensor, excess: Tensor, gradients: Ten
 
 def unresolved_message(context: SolveContext, unit: Tensor, excess: Tensor, gradients: Tensor) -> str:
     """Empty if the range resolves the design."""
-    is_unresolved = _is_on_new_bound(context, unit) | _too_wide(context, unit, excess, gradients)[0]
+    is_unresolved = _is_on_new_bound(context, unit) | _too_wide(context, unit, excess, gradients, _WIDEST)[0]
     pairs = zip(context.design_problem.variables.designs, is_unresolved.tolist(), strict=True)
     if not (names := [repr(name) for name, unresolved in pairs if unresolved]):
         return ""

@@ -8,6 +8,8 @@ from bayes_tsm.methods.conclude import Conclusion, none_allowed
 from bayes_tsm.methods.history import Recorder
 from bayes_tsm.methods.narrowing import MOST_NARROWINGS, narrowed
 
+_WIDEST = 30  # times a variable's size; well within what counts as resolved, since a further stage takes few calls
+
 
 def in_stages(recorder: Recorder, optimize: Callable[[], Conclusion]) -> Conclusion:
     """`optimize` works in the context that `recorder` has at the time, and the conclusion belongs to the last one."""
@@ -16,7 +18,7 @@ def in_stages(recorder: Recorder, optimize: Callable[[], Conclusion]) -> Conclus
     conclusion = optimize()
     for _ in range(MOST_NARROWINGS):
         analysis = conclusion.analysis
-        context = narrowed(recorder.context, conclusion.design, analysis.excess, analysis.gradients)
+        context = narrowed(recorder.context, conclusion.design, analysis.excess, analysis.gradients, _WIDEST)
         if context is None or conclusion.status == "stopped":
             break
         recorder.context = context

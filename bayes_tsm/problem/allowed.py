@@ -59,12 +59,15 @@ class AllowedDesigns:
 
     @cached_property
     def _entry_rounding(self) -> Tensor:
-        """(c,). An entry cannot move to make up for rounding, so a constraint on entries is granted that much."""
+        """(c,). An entry cannot move to make up for rounding, so a constraint on entries alone is granted that much."""
         variables = self._problem.variables
         if not variables.discrete:
             return torch.zeros(len(self._labels), dtype=DTYPE)
         designs = variables.from_unit(variables.starts(_PROJECTED, 0))
-        return ROUNDING * self._at(designs).nan_to_num(0.0).abs().amax(0)
+        on_entries = torch.stack(
+            [variables.discrete.listed[formula.design_columns].all() for formula in self._formulas]
+        )
+        return ROUNDING * self._at(designs).nan_to_num(0.0).abs().amax(0) * on_entries
 
     def _at(self, designs: Tensor) -> Tensor:
         return torch.stack([formula(designs, strict=False) for formula in self._formulas], -1)

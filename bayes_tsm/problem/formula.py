@@ -45,8 +45,8 @@ class Formula:
         self._takes_batches = together.shape == pointwise.shape and torch.allclose(together, pointwise, 1e-12, 0)
 
     @property
-    def reads_design(self) -> bool:
-        return bool(self._space.design_columns)
+    def design_columns(self) -> list[int]:
+        return self._space.design_columns
 
     def __call__(self, designs: Tensor, strict: bool = True) -> Tensor:
         """(n, n_design) -> (n,); not differentiable. Unless `strict`, it is NaN where the function breaks down."""

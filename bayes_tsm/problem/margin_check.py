@@ -16,16 +16,16 @@ _MOST_COMBINATIONS = 1024  # of entries that are all checked
 _BEYOND_ENTRIES = 0.5  # of their range, to each side; a margin that is 0 at the first entry is negative before it
 
 
-def check_margin(formula: Formula, variables: Variables, columns: Tensor, is_equality: bool) -> None:
-    """Refuse a condition in disguise. The formula reads these `columns` of the design."""
+def check_margin(formula: Formula, variables: Variables, is_equality: bool) -> None:
+    """Refuse a condition in disguise."""
     scattered = sobol(_CHECKED_DESIGNS, len(variables.designs), 0)
     unit = torch.cat([scattered, torch.lerp(scattered.round(), scattered, _NEAR_CORNER)])
     designs = variables.from_unit(unit)
-    if variables.discrete.listed[columns].any():
+    if variables.discrete.listed[formula.design_columns].any():
         is_condition = _is_condition_on_entries(formula, variables, unit, is_equality)
     else:
         is_condition = is_indicator(formula(designs, strict=False))
-    if is_condition and formula.reads_design:
+    if is_condition and formula.design_columns:
         raise TruthValueError(
             f"{formula.label} is exactly 0 over part of the design range and never negative, "
             f"like a truth value, so it does not say how far a design is from meeting it. {ADVICE}"

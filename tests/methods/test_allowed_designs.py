@@ -81,10 +81,11 @@ def test_the_first_sample_keeps_its_allowed_points(method):
     free, held = Recorded(), Recorded()
     tsm.solve(plate(free), method)
     tsm.solve(plate(held, constraints={"shape": lambda a, b: b - a}), method)
-    is_allowed = free.points[0][:, 1] >= free.points[0][:, 0]
+    before, after = (np.concatenate(recorded.points)[:16] for recorded in (free, held))
+    is_allowed = before[:, 1] >= before[:, 0]
     assert 0 < is_allowed.sum() < len(is_allowed)
-    assert (held.points[0][is_allowed] == free.points[0][is_allowed]).all()
-    assert (held.points[0][:, 1] > held.points[0][:, 0]).all()
+    assert (after[is_allowed] == before[is_allowed]).all()
+    assert (after[:, 1] > after[:, 0]).all()
 
 
 @pytest.mark.parametrize("method", METHODS[:4], ids=name_of)

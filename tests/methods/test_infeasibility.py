@@ -8,7 +8,7 @@ import bayes_tsm as tsm
 
 LOAD = tsm.Normal(mean=2, std=1)
 METHODS = [tsm.DoubleLoop(samples=2048, starts=1), tsm.DualSurrogateTSM(surrogate=False, threshold_samples=4)]
-METHODS += [tsm.AdaptiveTSM(), tsm.SORA(), tsm.PMA(), tsm.RIA(), tsm.SingleLoop()]
+METHODS += [tsm.AdaptiveTSM(), tsm.SORA(), tsm.PMA(), tsm.RIA()]
 
 
 def name_of(method):

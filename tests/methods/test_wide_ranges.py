@@ -24,10 +24,15 @@ def test_a_far_bound_leaves_the_optimum_alone(method, bounds):
     assert tsm.solve(member(*bounds), method).cost == pytest.approx(13, rel=0.005)
 
 
-@pytest.mark.parametrize("method", METHODS[1:4], ids=name_of)
+@pytest.mark.parametrize("method", METHODS[1:3], ids=name_of)
 def test_on_the_true_model_a_range_of_a_billion_is_resolved(method):
     problem = member(1, 1e9, margin=lambda size, load: 1 - load / size)
     assert tsm.solve(problem, method).cost == pytest.approx(13, rel=0.005)
+
+
+def test_the_papers_method_does_not_trust_a_design_far_below_all_its_samples():
+    with pytest.warns(tsm.ReliabilityWarning, match="range of 'size' is so wide"):
+        assert tsm.solve(member(1, 1e6, margin=lambda size, load: 1 - load / size), METHODS[4]).status == "stalled"
 
 
 def test_a_cost_that_grows_fast_makes_no_saving_negligible():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ _WORDS = """
     bezeichnung grösse profil artikel nummer nom désignation taille nombre designación perfil nome
 """
 _TITLES = frozenset(_WORDS.split())  # the last word of a title, as in "part no." or "AISC_Manual_Label"
+_ANSWERS = frozenset(("yes", "no", "y", "n", "true", "false", "ja", "nein", "oui", "non"))  # these name no row
 
 
 @dataclass(frozen=True)
@@ -107,4 +109,8 @@ def _text_or_numbers_before_it(columns: Sequence[Column]) -> Column:
         return text
     if rivals[0].is_titled_as_labels:
         return rivals[0]
-    raise ProblemError(f"its labels may be in column {rivals[0].title!r} or {text.title!r}; say which with label=")
+    doubt = f"labels may be in column {rivals[0].title!r} or {text.title!r}; say which with label="
+    if not text.tells_rows_apart or _ANSWERS & set(map(folded, text.texts)):
+        raise ProblemError(f"its {doubt}")
+    warnings.warn(f"A catalogue is labelled by its column {text.title!r}, but its {doubt}", stacklevel=2)
+    return text

@@ -104,3 +104,8 @@ def test_a_title_in_a_code_page(tmp_path):
         tsm.infer(tsm.LogNormal, path, column="предел")
     with pytest.raises(tsm.ProblemError, match="row 4, column 'предел' is -418"):
         tsm.infer(tsm.LogNormal, path, column="предел", encoding="cp1251")
+
+
+def test_text_behind_whole_numbers_still_gives_the_labels_with_a_warning(labels):
+    with pytest.warns(UserWarning, match="column 'W' or 'beam'; say which with label="):
+        assert labels("W,mass,beam\n110,16.5,light\n150,19.5,heavy") == ("light", "heavy")

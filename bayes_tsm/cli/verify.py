@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from bayes_tsm.checks import whole
 from bayes_tsm.cli.settings import Settings
 from bayes_tsm.errors import ProblemError
+from bayes_tsm.estimators.certify import Certify
 from bayes_tsm.estimators.estimate import Estimator, PlannedCalls
 from bayes_tsm.estimators.form import FORM
 from bayes_tsm.estimators.planning import planned_calls
@@ -37,7 +38,9 @@ class Plan:
         _check_arrays(key, problem, estimator)
         models = list(compiled(problem).inputs)
         calls, limit = _calls(estimator, problem, betas), _limit(settings, key, models, len(betas) or 1)
-        if calls is not None and calls.count > limit:
+        # Certify's budget is an upper bound that is seldom spent, and it is the check that slow models are told to use.
+        is_unlimited = isinstance(estimator, Certify) and settings.config.verify_limit is None
+        if calls is not None and calls.count > limit and not is_unlimited:
             raise ProblemError(
                 f"{key}: {type(estimator).__name__} would make {calls} model calls, and only {limit:,.0f} are "
                 f"allowed. Ask for them with verify_limit={calls.count}, or choose a check that takes tens, such as "

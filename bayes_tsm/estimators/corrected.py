@@ -151,5 +151,5 @@ class CorrectedProbability:
         """The most of `at_stake` (n,) in any patch of the search region that all calls may well have missed."""
         at_stake, expected = at_stake[self._region], self.expected.expand_as(self.weights)[self._region]
         order = (expected / at_stake.clamp(min=TINY)).argsort()
-        sums = (torch.nn.functional.pad(values[order].cumsum(0), (1, 0)) for values in (expected + TINY, at_stake))
-        return float(np.interp(_MISSED_CALLS, *sums))
+        calls, stakes = (np.r_[0, values[order].cumsum(0).numpy()] for values in (expected + TINY, at_stake))
+        return float(np.interp(_MISSED_CALLS, calls, stakes))

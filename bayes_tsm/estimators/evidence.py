@@ -10,15 +10,20 @@ from bayes_tsm.evaluation.evaluator import Evaluator
 from bayes_tsm.evaluation.margins import ProblemMargins
 from bayes_tsm.models.digests import Accepted, accepted, digests_of
 from bayes_tsm.problem.compiled import CompiledProblem
+from bayes_tsm.problem.numbers import limit_state_numbers
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """`digests` and the names of `outputs` are by the limit state's components, and `calls` by model."""
+    """`digests` and the names of `outputs` are by the limit state's components, and `calls` by model.
+
+    `statement` has its variables and bounds as numbers.
+    """
 
     digests: Mapping[str, Accepted]
     outputs: Mapping[str, str | None]
     calls: Sequence[CallTable]
+    statement: Mapping[str, tuple[float, ...]]
 
 
 class Witness:
@@ -39,12 +44,13 @@ class Witness:
         for bound, log in self._evaluator.logs.items():
             log.add_entries(journal.made_again(bound) if journal else [])
             tables[bound] = log.table()
-        found = {}
+        found, statements = {}, limit_state_numbers(self._problem)
         for event in self._margins.events:
             outputs = {name: self._problem.components[name][1] for name in event.components}
             found[event.name] = Evidence(
                 digests={name: digests[output.model] for name, output in outputs.items()},
                 outputs={name: output.name for name, output in outputs.items()},
                 calls=tuple(tables[model.bound] for model in self._margins.models_of(event)),
+                statement=statements[event.name],
             )
         return found

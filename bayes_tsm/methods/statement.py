@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import fields
 
-import torch
 from torch import Tensor
 
 from bayes_tsm.binding import bound_names
@@ -14,20 +12,16 @@ from bayes_tsm.errors import ProblemError
 from bayes_tsm.methods.design_problem import DesignProblem
 from bayes_tsm.models.digests import SETTING, Digests, accepted, digests_of
 from bayes_tsm.models.model import Model
-from bayes_tsm.numerics import on_sphere, tensor
+from bayes_tsm.numerics import tensor
 from bayes_tsm.problem.compiled import CompiledProblem
-from bayes_tsm.problem.events import Gate, leaves
+from bayes_tsm.problem.events import Gate
 from bayes_tsm.problem.formula import Formula
-from bayes_tsm.problem.limit_state import bounds_of
+from bayes_tsm.problem.numbers import bound_numbers, fixed_points, variable_numbers
 from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.results.origin import Origin, Part, versions
 from bayes_tsm.results.result import Result
 from bayes_tsm.text import some_of
-from bayes_tsm.variables.field import Expansion, with_terms
 
-# Stored results hold values at these points, so neither they nor `_spread` may change.
-_RADII = (0.5, 2.0, 4.0, 8.0)  # standard deviations; from the bulk to the highest target
-_POINTS = 8  # at which a formula or a program is compared; any change but a very local one shows at the first
 _NO_BEARING = ("function", "inputs", "vectorized", "retries")  # of a model's settings; the first two enter otherwise
 
 
@@ -38,6 +32,7 @@ def origin_of(problem: Problem, design: DesignProblem, unit: Tensor, models_befo
         models=accepted_models(problem, models_before),
         design=named,
         versions=dict(versions()),
+        counts_dropped_terms=True,
     )
 
 
@@ -65,15 +60,12 @@ def accepted_models(problem: Problem, before: Mapping[str, Digests]) -> dict[str
 def parts_of(problem: Problem, design: DesignProblem, at: Mapping[str, float]) -> dict[str, Part]:
     """All but the models. The cost and the constraints are also taken `at` the result's design."""
     stated = compiled(problem)
-    parts = _variables(stated)
-    for pair, rho in stated.variables.correlation.items():
-        if rho:
-            parts["the correlation of {!r} and {!r}".format(*sorted(pair))] = Part((float(rho),))
+    parts = {name: Part(numbers) for name, numbers in variable_numbers(stated).items()}
     for name, tree in stated.trees.items():
         if name in stated.targets:
             parts[f"the target of {name!r}"] = Part((stated.targets[name],))
-        parts[f"limit state {name!r}"] = Part(_bounds(stated, tree), _form(stated, tree))
-    designs = stated.variables.from_unit((1 + _spread(len(at))) / 2).tolist()
+        parts[f"limit state {name!r}"] = Part(bound_numbers(stated, tree), _form(stated, tree))
+    designs = stated.variables.from_unit((1 + fixed_points(len(at))) / 2).tolist()
     values = formula_values(problem, design, [*designs, [at[name] for name in stated.variables.designs]])
     for label, output in stated.simulated.items():
         parts[label] = Part((), f"{output.name or 'response'}({', '.join(sorted(stated.inputs[output.model]))})")
@@ -95,47 +87,6 @@ def unit_of(problem: Problem, design: Mapping[str, float]) -> Tensor:
     return (tensor([design[name] for name in variables.designs]) - variables.lower) / (
         variables.upper - variables.lower
     )
-
-
-def _variables(stated: CompiledProblem) -> dict[str, Part]:
-    """A variable by its quantiles at both ends of the design range, and a program's site by its values."""
-    variables = stated.variables
-    space, ends = variables.space(variables.stated), torch.stack([variables.lower, variables.upper])
-    quantiles = torch.cat([space.extremes(ends, radius).flatten(0, 1) for radius in _RADII])
-    values = dict(zip(space.names, quantiles.T.tolist(), strict=True))
-    values |= {name: [value] for name, value in space.constants.items()}
-    if sites := [name for name in variables.names if name not in variables.stated]:
-        space = variables.space(sites)
-        points = space.inputs(ends.mean(0), _RADII[2] * _spread(space.dimension))
-        values |= dict(zip(space.names, points.T.tolist(), strict=True))
-    for options in variables.discrete.options:
-        for column, entries in zip(options.columns.tolist(), options.values.T.tolist(), strict=True):
-            values[list(variables.designs)[column]] += entries
-    for name, own in variables.fields.items():
-        # Its terms are taken from the points, so that their signs and order do not matter. Stored results have values
-        # from before uneven points were weighted.
-        field = Expansion(name, with_terms(own.stated, len(own.terms), weighted=False))
-        weights = _spread(field.modes.shape[1])
-        samples = field.values(tensor(values[name][0]), on_sphere(weights @ field.modes.T, _RADII[1]))
-        values[name] += [len(field.terms), *(samples * (2 + weights)).mean(-1).tolist()]
-    return {f"variable {name!r}": Part(tuple(numbers)) for name, numbers in values.items()}
-
-
-def _spread(dimension: int) -> Tensor:
-    """(_POINTS, dimension) in [-1, 1], the same under every release of every library."""
-    return tensor(
-        [[math.sin(row * column**1.5) for column in range(2, dimension + 2)] for row in range(1, _POINTS + 1)]
-    )
-
-
-def _bounds(stated: CompiledProblem, tree: Gate | str) -> tuple[float, ...]:
-    bounds: list[float] = []
-    for state, _ in (stated.components[name] for name in leaves(tree)):
-        for bound in bounds_of(state):
-            bounds += bound.reshape(-1).tolist()
-            if bound.ndim > 1:  # the same numbers along another axis are other bounds
-                bounds += bound.shape
-    return tuple(map(float, bounds))
 
 
 def _form(stated: CompiledProblem, node: Gate | str) -> str:

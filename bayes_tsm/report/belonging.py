@@ -15,9 +15,10 @@ from bayes_tsm.models.digests import SETTING, UNREADABLE, Accepted, Digests, cha
 from bayes_tsm.numerics import tensor
 from bayes_tsm.problem.compiled import COST
 from bayes_tsm.problem.events import leaves
+from bayes_tsm.problem.numbers import limit_state_numbers
 from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.report.entries import chosen_entry
-from bayes_tsm.results.origin import versions
+from bayes_tsm.results.origin import Part, versions
 from bayes_tsm.results.result import Result
 from bayes_tsm.text import some_of
 
@@ -44,7 +45,7 @@ def model_changes(then: Mapping[str, Accepted], now: Mapping[str, Digests]) -> l
 
 
 def changes_since(estimates: Mapping[str, Estimate], result: Result, problem: Problem | None) -> list[str]:
-    """How the problem's models, or else the result's, differ from those that the estimates are known to be of."""
+    """How the problem, or else the result's models, differ from what the estimates are known to be of."""
     known = {name: evidence for name, estimate in estimates.items() if (evidence := evidence_of(estimate))}
     solved = list(result.origin.models.values()) if result.origin else []
     records = [*solved, *(record for evidence in known.values() for record in evidence.digests.values())]
@@ -52,7 +53,10 @@ def changes_since(estimates: Mapping[str, Estimate], result: Result, problem: Pr
     moving = {name for record in records for name, digests in record.items() if len(digests) > 1}
     changes, stated = [], compiled(problem) if problem else None
     now = {model: digests_of(model.function) for model in stated.inputs} if stated else {}
+    statements = limit_state_numbers(stated) if stated and known else {}
     for name, evidence in known.items():
+        if name in statements and (differing := _differing(evidence.statement, statements[name])):
+            changes.append(f"{name!r} was assessed with another {some_of(differing)}")
         candidates = {component: [_at_start(record) for record in solved] for component in evidence.digests}
         if stated:
             outputs = {component: stated.components[component][1] for component in leaves(stated.trees[name])}
@@ -65,6 +69,11 @@ def changes_since(estimates: Mapping[str, Estimate], result: Result, problem: Pr
             if names := min(differences, key=len, default=[]):
                 changes.append(f"the model of {component!r} differs in {some_of(names)}")
     return changes
+
+
+def _differing(then: Mapping[str, tuple[float, ...]], now: Mapping[str, tuple[float, ...]]) -> list[str]:
+    labels = {**then, **now}
+    return [label for label in labels if not Part(then.get(label, ())).agrees_with(Part(now.get(label, ())))]
 
 
 def _at_start(record: Accepted) -> Digests:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from bayes_tsm.emulation import emulator
 from bayes_tsm.errors import ProblemError, suggestion
+from bayes_tsm.estimators.certify import ASSUMPTION, Certify
 from bayes_tsm.estimators.estimate import Estimate
 from bayes_tsm.problem.problem import Problem
 from bayes_tsm.report.belonging import Standing, changes_since
@@ -21,6 +22,8 @@ ONLY_AS_SOLVED = "Below the stated targets"  # the verdict on a design that does
 SHORTFALL = 0.05  # in beta; about the error of a good check
 _REACH = 3 * SHORTFALL  # in beta; how far below its target an interval may reach
 _WHOLE = 0.9995  # of a field's variance; the rest would print as nothing
+# Until these have converged, their intervals are untested. Those of other samplers hold at any number of calls.
+_ONLY_IF_CONVERGED = ("ActiveLearning", "ImportanceSampling")
 RULE = (
     f"A limit state meets its target if its verified beta is at most {SHORTFALL:g} below it, and its 95% interval, "
     f"where the method gives one, reaches at most {_REACH:.2g} below it."
@@ -62,14 +65,14 @@ def check_of(result: Result, estimates: Mapping[str, Estimate], problem: Problem
             raise ProblemError(f"verification: {name!r} was assessed at {estimate.design}, not at the result's design")
     method = "; ".join(dict.fromkeys(e.method or "not recorded" for e in estimates.values()))
     if changes := changes_since(estimates, result, problem):
-        return Check(method, unfinished=f"was not made on this problem's models: {some_of(changes)}")
+        return Check(method, unfinished=f"was not made on this problem: {some_of(changes)}")
     return Check(method, estimates)
 
 
 def verdict(estimate: Estimate, target: float) -> str:
     """An interval that straddles the target confirms it only if it is narrow, or it would confirm anything."""
     low, high = estimate.beta_interval or (estimate.beta, estimate.beta)
-    if not estimate.converged and estimate.beta_interval is None:  # where a search gave up is no evidence
+    if not estimate.converged and (estimate.beta_interval is None or estimate.method.startswith(_ONLY_IF_CONVERGED)):
         return UNKNOWN
     if high < target - SHORTFALL:
         return BELOW
@@ -123,7 +126,7 @@ def judge_as_solved(result: Result, standing: Standing, check: Check | None) -> 
         met = f"that the design meets the {kind} ({some_of([f'{n} {b:.3f}' for n, b in result.target_beta.items()])})"
     if check and not unchecked:
         alone = ["The verdict rests on the check alone.", *standing.doubts] if standing.doubts else []
-        return Judgement(True, "Confirmed on the true model", (*_confirmation(check, met), *alone, *_left_out(result)))
+        return Judgement(True, "Confirmed on the true model", (*_confirmation(check, met), *alone))
     scope = f"No independent check covers {some_of(unchecked)}." if found else "No independent check was made."
     reasons = (f"{result.method} finds {met}.", _BASES.get(result.beta_basis, ""), scope, *_left_out(result))
     return Judgement(True, "Converged, not verified", tuple(filter(None, reasons)))
@@ -131,7 +134,11 @@ def judge_as_solved(result: Result, standing: Standing, check: Check | None) -> 
 
 def _left_out(result: Result) -> list[str]:
     shares = [f"{1 - kept:.1%} of that of {name}" for name, kept in result.variance_kept.items() if kept < _WHOLE]
-    return [f"No index counts the variance that a field's terms leave out: {some_of(shares)}."] if shares else []
+    if not shares:
+        return []
+    if result.origin and result.origin.counts_dropped_terms:
+        return [f"True calls have tested the variance that a field's terms leave out: {some_of(shares)}."]
+    return [f"No index counts the variance that a field's terms leave out: {some_of(shares)}."]
 
 
 def _confirmation(check: Check, met: str) -> list[str]:
@@ -139,6 +146,8 @@ def _confirmation(check: Check, met: str) -> list[str]:
     words = [f"The check{f' by {name}' if bracket else ''} finds {met}."]
     if any(estimate.beta_interval is None for estimate in check.estimates.values()):
         words.append("It approximates the limit states around one point each, and has no interval.")
+    if check.method.startswith(Certify.__name__):
+        words.append(ASSUMPTION)
     return words
 
 

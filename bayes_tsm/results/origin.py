@@ -41,6 +41,7 @@ class Origin:
     design: Mapping[str, float]
     versions: Mapping[str, str]
     settings: str = ""
+    counts_dropped_terms: bool = False  # of random fields; results before format 4 did not
 
     def __post_init__(self) -> None:
         freeze(self)

@@ -159,3 +159,28 @@ def test_a_counter_does_not_make_another_model_and_the_checks_calls_are_listed(p
     text = page(problem, solved, checked)
     assert banner(text) == ("good", "Confirmed on the true model")
     assert text.partition("The calls of the check")[2].count("<tr>") == 1 + made
+
+
+@pytest.mark.parametrize("change", [{"load": 1}, {"c": 0.5}, {"rho": 0.6}, {"lower": -1}, {"wind": 0.5}], ids=str)
+def test_a_check_under_other_variables_or_bounds_confirms_nothing(result, page, change):
+    text = page(stated(), result, tsm.assess(stated(**change), result.design, tsm.FORM()))
+    assert banner(text) == ("bad", "Not confirmed")
+    assert "was assessed with another" in text
+
+
+def test_a_check_of_the_same_problem_with_another_target_and_cost_does_confirm(result, page):
+    text = page(stated(), result, tsm.assess(stated(beta=2, price=3), result.design, tsm.FORM()))
+    assert banner(text) == ("good", "Confirmed on the true model")
+
+
+def test_the_last_value_of_a_run_that_no_audit_has_tested_confirms_nothing():
+    with pytest.warns(tsm.ReliabilityWarning, match="ran out"):
+        estimate = tsm.assess(capacity(), {"R": 7}, tsm.ActiveLearning(max_calls=5))["g"]
+    assert estimate.beta_interval[0] > 3
+    assert verdict(estimate, 3) == UNKNOWN
+
+
+def test_the_report_says_what_certify_assumes(result, page):
+    text = page(stated(), result, tsm.assess(stated(), result.design, tsm.Certify()))
+    assert banner(text) == ("good", "Confirmed on the true model")
+    assert "assumes that no failures lie beyond it" in text

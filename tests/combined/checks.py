@@ -9,7 +9,7 @@ import numpy as np
 
 import bayes_tsm as tsm
 from tests.combined.features import AXES, LOWER, TARGET, UPPER, room
-from tests.combined.limits import FIRST_ORDER, MAY_NOT_CONVERGE, REFUSED, entries_for
+from tests.combined.limits import FIRST_ORDER, MAY_BE_UNCERTAIN, MAY_NOT_CONVERGE, REFUSED, entries_for
 from tests.combined.routes import Run
 from tests.combined.simulator import SLACK, bounds_of, crashed, draws, main_output, models_of, response
 from tests.combined.truth import highest_affordable_beta, least_beta, objective, optimum, true_betas, true_cost
@@ -89,18 +89,23 @@ def check_warned(caught, expected):
     assert bool(messages) == expected, f"unexpected warnings: {messages}" if messages else "it gave no warning"
 
 
-def check_index(name, beta, interval, true, accuracy):
+def check_index(name, beta, interval, true, accuracy, widest=WIDEST):
     low, high = interval or (beta, beta)
     text = f"{name!r} has beta {beta:.3f} in {low:.3f} to {high:.3f}, but the true one is {true:.3f}"
     assert math.isinf(true) or beta - true <= max(accuracy, STRETCH * (beta - low) + EXACT), f"too high: {text}"
     # A large index may be given as a bound.
     assert min(true, RESOLVED) - beta <= max(accuracy, STRETCH * (high - beta) + EXACT), f"too low: {text}"
-    assert true > RESOLVED or high - low <= WIDEST, f"too wide: {text}"
+    assert true > RESOLVED or high - low <= widest, f"too wide: {text}"
 
 
 def check_result(case, result, target):
     first_order, design = is_first_order(case, "method"), result.design
     deterministic = isinstance(case.method, tsm.Deterministic)
+    if result.status == "uncertain" and entries_for(MAY_BE_UNCERTAIN, case.names):
+        check_design(case, result)
+        for name, beta in true_betas(case, design).items():
+            check_index(name, result.beta[name], result.beta_interval[name], beta, SHORTFALL, widest=math.inf)
+        return
     if result.status != ("deterministic" if deterministic else "converged"):
         assert may_not_converge(case, "method"), f"it ended as {result.status!r}: {result.message}"
         assert result.status != "infeasible", f"a feasible problem was called infeasible: {result.message}"
@@ -171,9 +176,12 @@ def check_emulator(run, result, estimates):
     loaded = tsm.Result.load(path)
     assert loaded == result, "the result's file gives another result"
     emulated = tsm.emulator(run.problem, loaded)
-    true = true_betas(case, result.design)
+    true, is_trusted = true_betas(case, result.design), result.status == "converged"
     for name, found in emulated.assess(result.design).items():
-        check_index(f"emulated {name}", found.beta, found.beta_interval, true[name], SHORTFALL)
+        widest = WIDEST if is_trusted else math.inf
+        check_index(f"emulated {name}", found.beta, found.beta_interval, true[name], SHORTFALL, widest)
+    if not is_trusted:
+        return
 
     x = draws(case, result.design, np.random.default_rng(case.seed), 4000)
     inputs = {name: x[name] for names in models_of(case).values() for name in names}

@@ -41,7 +41,7 @@ REFUSED = {
     **pairs(["DualSurrogateTSM"], ["front"], Refusal("cannot handle a front")),
     **pairs([*FIRST_ORDER, *SAMPLING_ESTIMATORS, "DoubleLoop"], ["earlier_runs"], Refusal("for earlier_runs to seed")),
     **pairs([*FIRST_ORDER_METHODS, "DoubleLoop"], ["emulator"], Refusal("has no surrogate")),
-    **pairs(["field"], ["earlier_runs"], Refusal("cannot hold the calls of a field")),
+    **pairs(["field"], ["earlier_runs"], Refusal("calls of a field|terms of its fields")),
 }
 
 # These may end without converging, if they say so. What they do call converged must still be right.
@@ -51,6 +51,11 @@ MAY_NOT_CONVERGE = {
     **pairs(["DualSurrogateTSM"], NOISES, "its surrogate interpolates the noise"),
     **pairs(["DualSurrogateTSM"], ["skip", "fail"], "it does not learn where a model crashes"),
 }
+
+# These may end as "uncertain". The interval must then hold the true index, however wide it is.
+MAY_BE_UNCERTAIN = pairs(
+    ["DualSurrogateTSM"], [*ARRAYS, "two-sided", "Parallel"], "its one sample may not resolve several ways to fail"
+)
 
 # An estimator alone does not exercise these, so a case that has one of them also has a design method.
 NEED_A_SOLVE = {*list(CONSTRAINTS)[1:], *list(GOALS)[1:], "Choice", "Catalogue", "Study", "emulator", "report"}

@@ -15,7 +15,7 @@ from bayes_tsm.cli.main import CONFIGS
 
 RELEASED = Path(__file__).with_name("released_surface.txt")
 # The number of lines at each release, and their digest. Add entries; never change one.
-SEALS = {876: "b435665248572b24", 1430: "4a1d5238978003ba", 1526: "f7d1632155b6afe1"}
+SEALS = {876: "b435665248572b24", 1430: "4a1d5238978003ba", 1526: "f7d1632155b6afe1", 1532: "ce8dd0675598ca80"}
 
 
 def parameters(name, function):

@@ -108,7 +108,7 @@ class Journal:
     def look_up(self, bound: BoundModel, calls: Sequence[Call]) -> Iterator[Entry | None]:
         own = self.calls[bound]
         for call in calls:
-            entry, line = own.entries.get(call), own.unclaimed.pop(call, 0)
+            entry, line = own.next_entry(call), own.unclaimed.pop(call, 0)
             self._replayed_to = math.inf if entry is None else max(self._replayed_to, line)
             if entry is not None and entry.line.twin is not None:  # the run counts it from here on
                 own.made_again.pop(Call(call.point, twin=entry.line.twin), None)
@@ -246,7 +246,8 @@ class Journal:
             line["revision"] = asked.revision
         # A repeat stays with the study that asked for it, whichever study is told the answer.
         study = asked.study if asked.repeat is not None or asked.twin is not None else None
-        self._write(bound, [(study or self.study, line | _outcome(bound, outputs, 1, 0))])
+        failures = self.calls[bound].failed_attempts.get(call, 0)
+        self._write(bound, [(study or self.study, line | _outcome(bound, outputs, failures + 1, failures))])
 
 
 def _outcome(bound: BoundModel, outputs: Outputs | None, attempts: int, failures: int) -> dict[str, Any]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,8 @@ class ModelCalls:
         self.unclaimed: dict[Call, int] = {}  # the study's own calls, with the line that first gave them
         self.made_again: dict[Call, Entry] = {}  # by this study and revision, and so far not asked for otherwise
         self.lacking: dict[str, int] = {}  # the number of calls without each output
+        self.failed_attempts: dict[Call, int] = {}  # so far, for a call that is told by hand
+        self._turns: dict[Call, deque[Entry]] = {}  # the study's own calls, once for each time that it made them
         self._earlier: dict[Call, None] = {}  # their responses are in `entries`, where a correction lands
         self._mended: set[int] = set()  # the lines of failed calls that today's model may well run
         self._only_data: dict[tuple[int, Call], Entry] = {}
@@ -72,16 +75,27 @@ class ModelCalls:
             line.revision: line.number for line in stored.lines if line.study == study and _is_paid_call(line)
         }
         self._standing = {other: self._comparison_of(other) for other in {line.revision for line in stored.lines}}
-        asked = []
+        asked, by_hand = [], set()
         for line in stored.lines:
             call = self.call_of(line)
             if line.asked and self.may_answer(line):
                 asked.append(call.point)
+                by_hand.add(call)
                 self._keep_seed(call, line)
             elif not line.asked:
                 self._take(call, line)
         self._use_calls_made_again()
+        for call in by_hand:  # there, a second line corrects the first
+            self._turns.pop(call, None)
         self.points = StoredPoints([*(call.point for call in self.entries), *asked])
+
+    def next_entry(self, call: Call) -> Entry | None:
+        """A run may ask for one point twice, and each time may have taken another number of attempts."""
+        entry, turns = self.entries.get(call), self._turns.get(call)
+        if entry is None or not turns or len(turns) == 1:
+            return entry
+        turn = turns.popleft()
+        return replace(entry, line=replace(entry.line, calls=turn.line.calls, retried=turn.line.retried))
 
     def call_of(self, line: CallLine) -> Call:
         point: list[float] = []
@@ -155,12 +169,14 @@ class ModelCalls:
         elif outcome == SAME:
             self._keep_seed(call, line)
             _put(self.entries, call, entry, is_void)
+            self.failed_attempts[call] = entry.failures if is_void else entry.line.retried
             if is_void:
                 self._earlier.pop(call, None)
             elif line.number < self._begun:
                 self._earlier[call] = None
             elif line.study == self._study and call not in self._earlier:
                 self.unclaimed.setdefault(call, line.number)
+                self._turns.setdefault(call, deque()).append(entry)
         elif outcome == WITHIN_NOISE and comparison is not None and line.number < comparison.number and not is_void:
             self._only_data[line.revision, call] = entry
 

@@ -17,15 +17,17 @@ from bayes_tsm.learning.arrays import minor_name
 from bayes_tsm.learning.crashes import LEAST_CHANCE
 from bayes_tsm.learning.queries import Query
 from bayes_tsm.learning.state import SAME_SIZE, LearnerState
-from bayes_tsm.numerics import MANY_INPUTS, TINY, child_seed, on_sphere, sobol_normal, tensor
+from bayes_tsm.numerics import MANY_INPUTS, TINY, beta_of, child_seed, on_sphere, pf_of, sobol_normal, tensor
 
 WEAK_SPOTS = "weak spots"
 _NEARBY = 0.1  # of an input's range, beyond its scatter; a call this near speaks for the design
 _SIZE_SHARES = (1 - 1 / SAME_SIZE, SAME_SIZE - 1)  # of a positive input, below and above it: the most that is near
-_BEYOND = 0.5  # in beta; a mechanism further out than this adds little to the failure probability
+_BEYOND = 0.5  # in beta, at least; from beta 3 on, a mechanism further out adds little to the failure probability
+_HARMLESS = 0.05  # in beta; what a mechanism beyond the probes may take off the index
 _SAME_SPOT = 0.7  # in standard deviations; a call this near would have shown the same mechanism
 _INERT = 0.1  # of the way to failure; an input with less has 1% of the importance, and its sign may be chance
-_TRIES, _RETREAT = 2, 0.02  # at a spot that crashes, and the share of the way to the centre that each moves
+_TRIES = 4  # at a spot that crashes; so many crashes in one place are no longer taken for chance
+_RETREAT = 0.02  # the share of the way to the centre that each try moves
 _SAME_LOAD = 1.5  # standard deviations; likewise for a switch, whose point moves with the failure point
 # Standard deviations. Roughness hints at several mechanisms, and another is no draw from the posterior of those seen.
 _DISTRUST = {"kinked": 12.0, "noisy": 8.0}
@@ -41,6 +43,12 @@ _KNOTS = np.linspace(-9, 9, 37)  # standard deviations; past the highest target
 _FALLEN = 0.9  # of the central margin; one mechanism is safest on its far side, and a flat one is level there
 
 
+def _probe_radius(beta: float) -> float:
+    """The distance beyond which a further mechanism is harmless. At a low beta that is far beyond the known one."""
+    beta = max(beta, 1.0)
+    return max(beta + _BEYOND, beta_of(pf_of(beta - _HARMLESS) - pf_of(beta)))
+
+
 class Surroundings:
     """A model's inputs about the physical `design`, where it is known to fail towards the point `critical` (d,).
 
@@ -49,7 +57,7 @@ class Surroundings:
     """
 
     def __init__(self, model: ModelMargins, design: Tensor, points: Tensor, critical: Tensor, beta: float) -> None:
-        self._space, self._design, self._points, self._radius = model.space, design, points, max(beta, 1.0)
+        self._space, self._design, self._points, self._radius = model.space, design, points, _probe_radius(beta)
         self._room, self._is_size = _NEARBY * (model.bounds[1] - model.bounds[0]), model.bounds[0] > 0
         coordinates = self._coordinates(critical)
         self._inert = coordinates.abs() < _INERT * coordinates.norm()
@@ -73,7 +81,7 @@ class Surroundings:
     def _far_side(self) -> Tensor:
         """(k,): the corner that turns every input away from the known failure."""
         shrinkage = min(math.sqrt(_CORNER_INPUTS / max(len(self._towards), 1)), 1.0)
-        return -(self._radius + _BEYOND) * shrinkage * self._towards
+        return -self._radius * shrinkage * self._towards
 
     @property
     def centre_and_far_side(self) -> Tensor:
@@ -91,14 +99,14 @@ class Surroundings:
         """
         if not self._inert.any() or len(self._towards) > MANY_INPUTS:
             return []
-        ends = (self._radius + _BEYOND) * self._inert * self._towards.new_tensor([[1.0], [-1.0]])
+        ends = self._radius * self._inert * self._towards.new_tensor([[1.0], [-1.0]])
         return self._untried(self._critical + ends, _SAME_LOAD)
 
     def reversals(self) -> list[Tensor]:
         """The corner beyond the known failure, with each of its weightiest inputs in the other tail in turn."""
         weightiest = self._critical.abs().argsort(descending=True, stable=True)[:_MOST_REVERSED]
         signs = self._towards * (1 - 2 * torch.eye(len(self._towards)))[weightiest]
-        return self._untried((self._radius + _BEYOND) * signs, _SAME_SPOT)
+        return self._untried(self._radius * signs, _SAME_SPOT)
 
     def all_round(self) -> list[Tensor]:
         """Both ends of each of the k random axes, and 2 + 2 ceil(log2 k) corners that put each pair of inputs into all
@@ -110,7 +118,7 @@ class Surroundings:
         digits = [1 - 2 * (places >> digit & 1) for digit in range((len(places) - 1).bit_length())]
         diagonals = self._towards * torch.stack([torch.ones_like(places), *digits]) / math.sqrt(2)
         directions = torch.cat([self._towards.diag(), diagonals])
-        return self._untried((self._radius + _BEYOND) * torch.cat([directions, -directions]), _SAME_SPOT)
+        return self._untried(self._radius * torch.cat([directions, -directions]), _SAME_SPOT)
 
     def _untried(self, coordinates: Tensor, reach: float) -> list[Tensor]:
         ends = torch.stack([self._corners(coordinates + step) for step in (-reach, reach)])

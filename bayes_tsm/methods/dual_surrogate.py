@@ -46,7 +46,7 @@ from bayes_tsm.text import interval_text, some_of
 _SCREENING_FACTOR = 2.5  # the paper's epsilon_1
 _STARTS = 16
 _TAIL_SAMPLES, _FINAL_SAMPLES = 2**15, 2**16
-_TRUSTED_SHORTFALL = 0.1
+_TRUSTED_SHORTFALL = 0.05  # in beta; as in the report's verdict
 _EXACT = 1e-5  # of a response's spread; only a trend that fits it exactly leaves a smaller error
 _NEAR_SIZES = 2  # times a variable's size; a call further from the design says little about it
 _NEGLIGIBLE = 1e-5  # of the cost; a step of a descent that saves less is its last
@@ -126,6 +126,12 @@ class DualSurrogateTSM(Method):
                 "not known to be safe. Narrow the bounds, or use AdaptiveTSM."
             )
             conclusion = replace(conclusion, status="stalled", message=message)
+        if conclusion.status == "converged" and (crashes := sum(int(data.failed.sum()) for data in training.values())):
+            message = (
+                f"Do not trust this design: {crashes:,} calls failed, and this method does not learn how far a region "
+                "of such failures reaches. Use AdaptiveTSM, or check the design with assess."
+            )
+            conclusion = replace(conclusion, status="uncertain", message=message)
         context, history, search = recorder.context, recorder.history, searches[-1]
         counts = evaluator.counts
         conclusion = replace(conclusion, message=" ".join([conclusion.message, *notes]))

@@ -16,6 +16,7 @@ from bayes_tsm.problem.allowed import AllowedDesigns
 from bayes_tsm.problem.events import Event
 
 _DESIGN_STEP = 0.1  # of the step in u, as a share of a deterministic input's range
+_ARRAY = "an array, whose entries fail at different points"
 
 
 class PointMargin:
@@ -38,6 +39,9 @@ class PointMargin:
         self._variables = self._margins.variables if allowed is None else allowed.variables
         if event.is_system:
             raise self._refusal("a system")
+        state = self._margins.problem.components[event.components[0]][0]
+        if any(isinstance(bound, tuple) for bound in (state.lower, state.upper)):
+            raise self._refusal(_ARRAY)
         self._model = self._margins.model_of[event.components[0]]
         self._column = self._model.names.index(event.components[0])
         self.widened, self.tested_step = False, 0.0
@@ -81,7 +85,7 @@ class PointMargin:
     def at(self, x: Tensor) -> Tensor:
         values = self._evaluator.evaluate_once(self._model, x)[:, self._column]
         if self._model.is_array(self.event.components[0]):
-            raise self._refusal("an array, whose entries fail at different points")
+            raise self._refusal(_ARRAY)
         return values
 
     def _refusal(self, what: str) -> ProblemError:

@@ -10,11 +10,28 @@ import pytest
 
 from tests.combined.checks import check
 from tests.combined.covering import covering_cases, limit_cases
+from tests.combined.features import Case
 from tests.combined.limits import REFUSED, entries_for
 
 
 @pytest.mark.parametrize("case", covering_cases(seed=0), ids=str)
 def test_features_together_give_the_closed_form_answer(case, tmp_path):
+    assert check(case, tmp_path)[0] == "right"
+
+
+# These once went wrong, and no covering case is sure to have them.
+ONCE_WRONG = [
+    Case("fail", "AdaptiveTSM"),
+    Case("skip", "AdaptiveTSM"),
+    Case("retry", "Study", "AdaptiveTSM"),
+    Case("retry", "journal", "constant", "ImportanceSampling"),
+    Case("constant", "AdaptiveTSM", seed=1),
+    Case("Choice", "equality", "array", "max_cost", "AdaptiveTSM"),
+]
+
+
+@pytest.mark.parametrize("case", ONCE_WRONG, ids=str)
+def test_combinations_that_once_went_wrong(case, tmp_path):
     assert check(case, tmp_path)[0] == "right"
 
 

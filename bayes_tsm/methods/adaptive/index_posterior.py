@@ -62,7 +62,10 @@ def index_posterior(estimator: QuantileEstimator, trial: Trial, i: int, draws: P
     )
     if trial.flat[i]:
         # Without scatter there is no probability to speak of, only the margin's own error, which has some room.
-        spread = max(Z_95 * float(contour.stds.max()) / slope - FLAT_ROOM / 2, 0.0)
+        # It does not count where an input lies so far out that no call would be made there.
+        is_near = (contour.u.abs() <= event.target + FAR).all(-1)
+        stds = contour.stds[is_near] if is_near.any() else contour.stds
+        spread = max(Z_95 * float(stds.max()) / slope - FLAT_ROOM / 2, 0.0)
         low, high = excess - spread, excess + spread
     else:
         beta = tail.beta(level)[0]

@@ -70,9 +70,12 @@ def _affordable(
     if best is None:
         return estimator, trial
     shift, estimator, trial = best
-    if low > shift:
+    retreat = _HAIR
+    while low > shift:  # `low` was extrapolated from the design's index, and may lie a little beyond it
         raised = optimize(higher := estimator.aiming_at(base + low), trial.design)
-        return (higher, raised) if raised.feasible and raised.cost <= limit else (estimator, trial)
+        if raised.feasible and raised.cost <= limit:
+            return higher, raised
+        low, retreat = low - retreat, 2 * retreat
     return estimator, trial
 
 

@@ -30,6 +30,7 @@ from bayes_tsm.results.result import Result
 _TOLERANCE, _NEGLIGIBLE = 0.002, 5e-4  # in beta, and of the cost
 _LAST_SAVING = 1e-5  # of the cost, by the last step of a descent; sampled shares of modes are too rough for that
 _ROUGH = 20  # times those, while a few thousand samples look for the best basin
+_FAR_SHORT = 0.1  # in beta; more than a rough response explains
 _BASINS = 4  # that are followed
 
 
@@ -95,12 +96,12 @@ class DoubleLoop(Method):
             return estimator, self._conclude(estimator, best)
 
         precise, conclusion = finished(precise, start)
-        if not suggests_infeasibility(context := precise.context, conclusion):
+        if not _has_missed(context := precise.context, conclusion):
             return conclusion
         found = most_reliable(context, sampled(precise), conclusion.design)
         if found.is_feasible:
             resumed, conclusion = finished(precise, found.design)
-            if not suggests_infeasibility(resumed.context, conclusion):
+            if not _has_missed(resumed.context, conclusion):
                 return conclusion
             recorder.context = context
         return after_search(context, conclusion, found, lambda unit: analyse(precise, unit, self.samples))
@@ -127,6 +128,11 @@ class DoubleLoop(Method):
             if len(basins) < _BASINS and all((design - other).abs().max() > 0.05 for other in basins):
                 basins.append(design)
         return basins
+
+
+def _has_missed(context: SolveContext, conclusion: Conclusion) -> bool:
+    """Also where the descent has stalled far short of a target, as it does on a margin that has levelled off."""
+    return suggests_infeasibility(context, conclusion) or bool(conclusion.analysis.excess.min() < -_FAR_SHORT)
 
 
 def _has_continuous_array(estimator: QuantileEstimator) -> bool:

@@ -24,10 +24,10 @@ from bayes_tsm.methods import failed_calls
 from bayes_tsm.methods.analysis import analyse
 from bayes_tsm.methods.conclude import Conclusion, aimless, none_allowed, result_of, stopped, unreachable
 from bayes_tsm.methods.context import SolveContext
+from bayes_tsm.methods.fixed_sample import beyond_doubt, unsampled, with_corners_called
 from bayes_tsm.methods.history import Recorder, Stopped
 from bayes_tsm.methods.method import Method
 from bayes_tsm.methods.most_reliable import after_search, most_reliable, sampled
-from bayes_tsm.methods.narrowing import generous_ranges
 from bayes_tsm.methods.stages import in_stages
 from bayes_tsm.methods.stored_fits import stored, with_thresholds
 from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
@@ -47,8 +47,6 @@ _SCREENING_FACTOR = 2.5  # the paper's epsilon_1
 _STARTS = 16
 _TAIL_SAMPLES, _FINAL_SAMPLES = 2**15, 2**16
 _TRUSTED_SHORTFALL = 0.1
-_EXACT = 1e-5  # of a response's spread; only a trend that fits it exactly leaves a smaller error
-_NEAR_SIZES = 2  # times a variable's size; a call further from the design says little about it
 _NEGLIGIBLE = 1e-5  # of the cost; a step of a descent that saves less is its last
 
 
@@ -111,16 +109,19 @@ class DualSurrogateTSM(Method):
             functions = _functions(context, fits) if self.surrogate else context.true_functions(evaluator)
             estimator = QuantileEstimator(context, functions, _TAIL_SAMPLES)
             try:
-                return self._optimize(recorder, estimator, searches)
+                conclusion = self._optimize(recorder, estimator, searches)
             except Stopped as stop:
                 if not self.surrogate:
                     raise
                 best, recorder.history = searches[-1].best.design, stop.history
                 return stopped(best, analyse(estimator, best, _FINAL_SAMPLES))
+            if self.surrogate and conclusion.status == "infeasible":
+                return with_corners_called(estimator, evaluator, conclusion)
+            return conclusion
 
         conclusion = in_stages(recorder, optimize)
         design = recorder.context.design_problem.physical(conclusion.design)
-        if conclusion.status == "converged" and (names := _unsampled(context, design, training, fits)):
+        if conclusion.status == "converged" and (names := unsampled(context, design, training, fits)):
             message = (
                 f"The range of {some_of(names)} is so wide that no sample came near the design shown, which is "
                 "not known to be safe. Narrow the bounds, or use AdaptiveTSM."
@@ -164,7 +165,7 @@ class DualSurrogateTSM(Method):
             if (resumed := self._settled(recorder, estimator, search)).status != "infeasible":
                 return resumed
         analysed = partial(analyse, estimator, samples=_FINAL_SAMPLES)
-        return _beyond_doubt(context, after_search(context, conclusion, found, analysed, self._basis_note))
+        return beyond_doubt(context, after_search(context, conclusion, found, analysed, self._basis_note))
 
     def _settled(self, recorder: Recorder, estimator: QuantileEstimator, search: ThresholdSearch) -> Conclusion:
         for _ in range(self.max_iterations):
@@ -248,41 +249,6 @@ class DualSurrogateTSM(Method):
             f"The thresholds did not settle. The design shown is {found}. Try more iterations or a wider tolerance."
         )
         return Conclusion(best.design, analysis, "stalled", f"{message} {doubt}" if doubts else message)
-
-
-def _beyond_doubt(context: SolveContext, conclusion: Conclusion) -> Conclusion:
-    """A miss that lies within the interval of beta does not show that the problem is infeasible."""
-    indices = conclusion.analysis.indices
-    if conclusion.status != "infeasible" or any(indices[event.name].high < event.target for event in context.events):
-        return conclusion
-    message = (
-        "No design was found to meet every target, but the intervals of beta leave open whether the one shown does. "
-        "It is not known to be safe. Train on more samples, or check it with assess."
-    )
-    return replace(conclusion, status="stalled", message=message)
-
-
-def _unsampled(
-    context: SolveContext, design: Tensor, training: Mapping[ModelMargins, Dataset], fits: Mapping[str, PCKriging]
-) -> list[str]:
-    """The variables of a physical design that are far smaller than in all calls, unless the fits are exact.
-
-    A response such as load / area is all but level over most of a generous range, and its surrogate is then sure of
-    itself at the foot of that range too.
-    """
-    variables, found = context.design_problem.variables, dict[str, bool]()
-    is_generous = generous_ranges(context, variables.to_unit(design))
-    for model, data in training.items() if is_generous.any() else ():
-        centre, good = model.space.centre(design)[None], data[~data.failed]
-        errors = torch.cat([fits[name].predict(centre)[1].sqrt() for name in model.names])
-        spreads = torch.stack([fits[name].predict_mean(good.x).std() for name in model.names])
-        if (errors <= _EXACT * spreads).all():
-            continue
-        for column, name in enumerate(variables.designs):
-            if is_generous[column] and name in model.space.names:
-                nearest = (good.x[:, model.space.names.index(name)] - design[column]).abs().min()
-                found[repr(name)] = found.get(repr(name), False) or bool(nearest > _NEAR_SIZES * design[column].abs())
-    return [name for name, is_far in found.items() if is_far]
 
 
 def _functions(context: SolveContext, fits: Mapping[str, PCKriging]) -> MarginFunctions:

@@ -18,6 +18,7 @@ from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.thresholds.index_model import IndexModel
 from bayes_tsm.methods.thresholds.quantiles import QuantileEstimator
 from bayes_tsm.optim.entries import over_entries
+from bayes_tsm.text import some_of
 
 Excess = Callable[[Tensor], Tensor]
 """Designs (b, n_design) -> beta - target, (b, m); differentiable."""
@@ -64,7 +65,7 @@ def suggests_infeasibility(context: SolveContext, conclusion: Conclusion) -> boo
 def after_search(
     context: SolveContext, conclusion: Conclusion, found: Reach, analysed: Callable[[Tensor], Analysis], note: str = ""
 ) -> Conclusion:
-    """What becomes of a conclusion that suggests infeasibility, once the method cannot go on from what was `found`."""
+    """What becomes of a conclusion that misses the targets, once the method cannot go on from what was `found`."""
     if found.is_feasible:
         message = (
             "The problem appears to be feasible, but the descent did not settle. The design shown comes from a search "
@@ -74,7 +75,18 @@ def after_search(
         return Conclusion(found.design, analysed(found.design), "stalled", message)
     if conclusion.status == "infeasible" and not found.design.equal(conclusion.design):
         return unreachable(context, found.design, analysed(found.design), note=note)
-    return replace(conclusion, status="infeasible")
+    return replace(conclusion, status="infeasible") if suggests_infeasibility(context, conclusion) else conclusion
+
+
+def belied(context: SolveContext, conclusion: Conclusion, corner: Tensor) -> Conclusion:
+    """Where the surrogates show no feasible design, but true calls at a generous corner were safe all the same."""
+    where = some_of([f"{name}={value:g}" for name, value in context.design_problem.named(corner).items()])
+    message = (
+        f"No design was found to meet every target, and the one shown is not safe. But the model was safe at {where} "
+        "where its surrogate predicts failure, so the problem may be feasible. Check that design with assess, and "
+        "narrow the bounds about it."
+    )
+    return replace(conclusion, status="stalled", message=message)
 
 
 def generous_corners(context: SolveContext) -> Tensor:

@@ -52,6 +52,15 @@ def test_the_papers_method_finds_a_design_that_is_safer_by_less_scatter():
     assert tsm.solve(problem, tsm.DualSurrogateTSM(samples=16, threshold_samples=4)).cost == pytest.approx(2, rel=0.005)
 
 
+@pytest.mark.parametrize("method", [tsm.AdaptiveTSM(max_calls=20), tsm.DualSurrogateTSM(samples=24)], ids=name_of)
+def test_a_corner_that_no_sample_came_near_is_called_first(method, recwarn):
+    """Only the corner of the upper bounds is safe, with beta 7, and all the rest of the range slopes away from it."""
+    sizes = dict.fromkeys("abcde", tsm.Design(0, 1))
+    state = tsm.LimitState(lambda a, b, c, d, e, S: 3.5 - a / 2 + 6 * np.exp(8 * (a + b + c + d + e - 5)) - S, beta=3)
+    problem = tsm.Problem(sizes | {"S": LOAD}, lambda a, b, c, d, e: a + b + c + d + e, {"g": state})
+    assert tsm.solve(problem, method).status != "infeasible"
+
+
 def test_a_feasible_design_that_no_descent_can_use_is_shown_as_stalled():
     """The margin is level on either side of its step, so it shows no way to the optimum at x = 9."""
     state = tsm.LimitState(lambda x, S: np.where(x > 9, 6, 4) - S, beta=3)

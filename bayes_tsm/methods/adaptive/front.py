@@ -85,7 +85,7 @@ class FrontLoop:
         design = state.context.design_problem.unit_of(last.design).clamp(0, 1)
         learner = replace(state.learner, cleared=(*state.learner.cleared, *[design] * last.converged))
         fresh = {"audited": None, "failed_audits": (), "idle": 0, "history": (), "surrogate_2": None}
-        fresh |= {"restarts": 0, "narrowings": 0}
+        fresh |= {"restarts": 0, "narrowings": 0, "corner_queries": (), "corner_rounds": 0}
         state = replace(state, learner=learner, incumbent=design, **fresh).aiming_at(torch.full_like(state.aim, beta))  # type: ignore[arg-type]
         if state.context.design_problem.discrete or not state.learner.fits:
             return state

@@ -5,15 +5,20 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+import torch
+
+from bayes_tsm.evaluation.margin_evaluator import Observation
+from bayes_tsm.learning.loop import Batch
 from bayes_tsm.learning.queries import Query
 from bayes_tsm.learning.settings import WORKING_SAMPLES, precise_samples
 from bayes_tsm.methods.adaptive.global_search import GlobalSearch
 from bayes_tsm.methods.adaptive.state import AdaptiveState
 from bayes_tsm.methods.analysis import analyse
 from bayes_tsm.methods.conclude import Conclusion
-from bayes_tsm.methods.most_reliable import Reach, after_search, generous_corners, most_reliable, sampled
+from bayes_tsm.methods.most_reliable import Reach, after_search, belied, generous_corners, most_reliable, sampled
 
 _MOST_RESTARTS = 2  # from the most reliable design; if both descents fail, a third would too
+_CORNER_ROUNDS = 3  # of calls at a corner; each looks where the refitted surrogates then expect it to fail
 _NEAR = 0.05  # in the unit box; the audit of a design speaks for a corner this near
 
 
@@ -33,17 +38,34 @@ def restarted(state: AdaptiveState, conclusion: Conclusion) -> AdaptiveState | N
 
 
 def corner_queries(state: AdaptiveState, conclusion: Conclusion) -> list[Query]:
-    """Calls at the generous corners, once in a run. A surrogate that has none there may be sure and wrong."""
-    if state.has_called_corners or not state.may_call or conclusion.status != "infeasible":
+    """Calls where the generous corners are predicted to fail, until one does. A surrogate may be wrong there."""
+    if state.corner_rounds >= _CORNER_ROUNDS or not state.may_call or conclusion.status != "infeasible":
         return []
+    search = GlobalSearch(state.context, state.learner.functions, state.search)
+    if state.corner_rounds:
+        designs = [query.design for query in state.corner_queries]
+        return search.failure_queries(torch.stack(designs).unique(dim=0)) if designs else []
     corners = generous_corners(state.context)
-    corners = corners[(corners - conclusion.design).abs().amax(-1) > _NEAR]
-    return GlobalSearch(state.context, state.learner.functions, state.search).failure_queries(corners)
+    queries = search.failure_queries(corners[(corners - conclusion.design).abs().amax(-1) > _NEAR])
+    return [replace(query, candidates=query.candidates[:1]) for query in queries]
+
+
+def unrefuted_corners(state: AdaptiveState, batch: Batch, observation: Observation) -> tuple[Query, ...]:
+    """The state's queries at the corners, less those at which a call of this batch has failed as predicted."""
+    failing = []
+    for query, row in batch.reasons:
+        if any(query is own for own in state.corner_queries):
+            model = state.learner.model_of(query)
+            margins = observation.results[model].margins[row, : len(model.names) - len(model.simulated)]
+            failing += [] if (margins >= 0).all() else [query.design]
+    return tuple(query for query in state.corner_queries if not any(map(query.design.equal, failing)))
 
 
 def infeasibility_verdict(state: AdaptiveState, conclusion: Conclusion, tolerance: float) -> Conclusion:
-    """The conclusion stands only if the final surrogates, too, show no feasible design."""
+    """The conclusion stands only if the final surrogates, too, show no feasible design, and no corner belies them."""
     found = _most_reliable(state, conclusion)
+    if not found.is_feasible and state.corner_queries and conclusion.status == "infeasible":
+        return belied(state.context, conclusion, state.corner_queries[0].design)
     if not found.is_feasible:
         found = replace(found, design=conclusion.design)  # true calls have audited this one
     analysed = partial(analyse, state.estimator(WORKING_SAMPLES), samples=precise_samples(tolerance))

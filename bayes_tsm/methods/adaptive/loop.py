@@ -18,7 +18,7 @@ from bayes_tsm.methods.adaptive.aim import is_rough, premium
 from bayes_tsm.methods.adaptive.auditor import Auditor
 from bayes_tsm.methods.adaptive.final_analysis import FinalAnalysis
 from bayes_tsm.methods.adaptive.global_search import GlobalSearch, SearchMemory, has_crowd
-from bayes_tsm.methods.adaptive.infeasibility import corner_queries, infeasibility_verdict, restarted
+from bayes_tsm.methods.adaptive.infeasibility import corner_queries, infeasibility_verdict, restarted, unrefuted_corners
 from bayes_tsm.methods.adaptive.refinement import Refinement
 from bayes_tsm.methods.adaptive.settings import AdaptiveSettings, negligible_cost
 from bayes_tsm.methods.adaptive.simulated import true_cost
@@ -100,7 +100,8 @@ class AdaptiveLoop:
                 if (resumed := restarted(state, conclusion)) is not None:
                     return self.propose(resumed)
                 if corners := corner_queries(state, conclusion):
-                    return replace(state, has_called_corners=True), self._batch(state, corners, len(corners))
+                    state = replace(state, corner_queries=tuple(corners), corner_rounds=state.corner_rounds + 1)
+                    return state, self._batch(state, corners, len(corners))
             if not queries and (state.may_call or not any(index.is_audited for index in candidate.indices)):
                 return self.propose(self._auditor.begin(state, candidate, conclusion))
         if not state.may_call:
@@ -142,6 +143,7 @@ class AdaptiveLoop:
             context=context,
             learner=learner,
             audited=state.audited and replace(state.audited, audit=state.audited.audit.observed(batch, observation)),
+            corner_queries=unrefuted_corners(state, batch, observation),
             idle=state.idle + 1 if was_idle else 0,
             searched=state.searched and not learner.mispredicted,
         )

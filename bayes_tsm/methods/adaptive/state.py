@@ -67,7 +67,8 @@ class AdaptiveState:
     failed_audits: tuple[str, ...] = ()  # a limit state's name, for each
     idle: int = 0  # rounds in a row that found no new point to run
     restarts: int = 0  # from the most reliable design, after a descent has missed the targets
-    has_called_corners: bool = False  # the generous ones, before the problem is called infeasible
+    corner_queries: tuple[Query, ...] = ()  # the latest at the generous corners, less those where a call has failed
+    corner_rounds: int = 0
     narrowings: int = 0  # of the design range
     history: History = ()
     # The latest, if this target has needed one, with the surrogates on whose scales its thresholds are.

@@ -33,14 +33,14 @@ def test_a_kink_or_noise_at_the_means_does_not_pass_for_infeasibility(margin):
 
 
 def test_the_entries_of_an_array_are_followed_where_the_margin_levels_off():
-    """Each drift saturates as its spring gets soft. With one load, all entries are equally bad at the optimum."""
+    """Each drift levels off as its spring gets soft. With one load, all entries are equally bad at the optimum."""
     shears, names = np.array([5.0, 4, 3, 2, 1]), "abcde"
 
     def drifts(a, b, c, d, e, load):
-        return np.tanh(load[:, None] * shears / np.stack([a, b, c, d, e], -1))
+        return np.arctan(load[:, None] * shears / np.stack([a, b, c, d, e], -1))
 
     variables = dict.fromkeys(names, tsm.Design(1, 400)) | {"load": tsm.Normal(mean=10, std=1)}
-    state = tsm.LimitState(drifts, upper=np.tanh(1), beta=3)
+    state = tsm.LimitState(drifts, upper=np.arctan(1), beta=3)
     problem = tsm.Problem(variables, lambda a, b, c, d, e: a + b + c + d + e, {"g": state})
     assert tsm.solve(problem, tsm.DoubleLoop(samples=2048, starts=2)).cost == pytest.approx(
         13 * shears.sum(), rel=0.005

@@ -61,6 +61,22 @@ def test_a_corner_that_no_sample_came_near_is_called_first(method, recwarn):
     assert tsm.solve(problem, method).status != "infeasible"
 
 
+def test_a_descent_that_ends_on_a_plateau_gives_way_to_a_safe_design():
+    """Each entry is exactly 1 once its spring is soft, and the descent steps onto that plateau."""
+    shears = np.array([5.0, 4, 3, 2, 1])
+
+    def drifts(a, b, c, d, e, load):
+        return np.tanh(load[:, None] * shears / np.stack([a, b, c, d, e], -1))
+
+    variables = dict.fromkeys("abcde", tsm.Design(1, 400)) | {"load": tsm.Normal(mean=10, std=1)}
+    states = {"g": tsm.LimitState(drifts, upper=np.tanh(1), beta=3)}
+    problem = tsm.Problem(variables, lambda a, b, c, d, e: a + b + c + d + e, states)
+    with pytest.warns(tsm.ReliabilityWarning, match="appears to be feasible"):
+        result = tsm.solve(problem, tsm.DoubleLoop(samples=2048, starts=2))
+    assert result.status == "stalled"
+    assert (np.array(list(result.design.values())) >= 13 * shears).all()
+
+
 def test_a_feasible_design_that_no_descent_can_use_is_shown_as_stalled():
     """The margin is level on either side of its step, so it shows no way to the optimum at x = 9."""
     state = tsm.LimitState(lambda x, S: np.where(x > 9, 6, 4) - S, beta=3)

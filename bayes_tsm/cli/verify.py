@@ -38,7 +38,7 @@ class Plan:
         _check_arrays(key, problem, estimator)
         models = list(compiled(problem).inputs)
         calls, limit = _calls(estimator, problem, betas), _limit(settings, key, models, len(betas) or 1)
-        # Certify's budget is an upper bound that is seldom spent, and it is the check that slow models are told to use.
+        # Certify is the check that slow models are told to use, so its plan is printed and not refused.
         is_unlimited = isinstance(estimator, Certify) and settings.config.verify_limit is None
         if calls is not None and calls.count > limit and not is_unlimited:
             raise ProblemError(

@@ -13,7 +13,7 @@ from torch import Tensor
 from bayes_tsm.estimators.corrected import SEARCHED, CorrectedProbability
 from bayes_tsm.estimators.estimate import Estimate, Estimator, Histories, PlannedCalls, unconverged, with_interval
 from bayes_tsm.estimators.learnt_index import LearntIndex, learner_for
-from bayes_tsm.estimators.whole_fields import CLEAR, findings
+from bayes_tsm.estimators.whole_fields import claims, leniency
 from bayes_tsm.evaluation.dataset import Dataset
 from bayes_tsm.evaluation.field_inputs import drawn_rest
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator, Observation
@@ -28,7 +28,7 @@ from bayes_tsm.problem.events import Event
 from bayes_tsm.reliability.index import Index
 from bayes_tsm.reliability.margin_functions import NO_DESIGN
 from bayes_tsm.reliability.proposal import BaseSamples
-from bayes_tsm.reliability.truncation import Effect, Finding, with_enough_terms
+from bayes_tsm.reliability.truncation import IndexClaim, with_enough_terms
 from bayes_tsm.surrogates.kriging import MAX_INPUTS, MAX_POINTS
 
 _CALLS_PER_MODEL, _CALLS_PER_INPUT = 100, 6  # the larger may teach the surrogate
@@ -40,7 +40,7 @@ _POPULATION_ERROR = 0.004  # in beta; twice that, added to each end
 _LEAST_ERROR = 0.2  # of the tolerance; no surrogate is believed to be better, so the calls straddle its contour
 _FIRST_CALLS = 3  # for a limit state; they show a bias
 _GROWTH = 0.5  # of the calls so far, at most, in one stage; so each is placed with most of what will be known
-_CORRECTABLE = 0.1  # in beta; what a field's dropped terms add up to there, the random calls count at little cost
+_CORRECTABLE = 0.1  # in beta; the random calls correct for dropped terms that lower beta by up to this much
 _NEAR = 1.0  # in beta; further from the contour, a point's own error is not worth predicting
 _ACROSS = 1.01  # of the least error that puts a call on its side of a boundary
 
@@ -86,19 +86,19 @@ class Certify(LearningSettings, Estimator):
         def learnt(own: MarginEvaluator) -> Learnt:
             return drive(LearningLoop(own.margins, self, budget, seed), own)[0]
 
-        def findings_of(state: Learnt) -> list[Finding]:
+        def claims_of(state: Learnt) -> list[IndexClaim]:
             indices = {name: Index(i.beta, (i.low, i.high)) for name, i in state.indices.items()}
-            return findings(evaluator.margins, indices, _CORRECTABLE)
+            return claims(evaluator.margins, indices, _CORRECTABLE)
 
-        checked = with_enough_terms(learnt, findings_of, evaluator, MAX_INPUTS, budget, seed)
+        checked = with_enough_terms(learnt, claims_of, evaluator, MAX_INPUTS, budget, seed)
         loop = CertificationLoop(checked.outcome, self, budget, seed)
         estimates = drive(loop, checked.evaluator.with_rest(drawn_rest))[0]
-        for finding in checked.effects:
-            if doubt := checked.doubt(finding):  # failures may then lie far beyond the search region
-                own, effect = estimates[finding.event], checked.effects[finding] or Effect(0.0, math.inf)
+        for claim in checked.effects:
+            if doubt := checked.doubt(claim):  # failures may then lie far beyond the search region
+                own = estimates[claim.event]
                 low, high = own.beta_interval or (own.beta, own.beta)
-                low = min(low, finding.index.low - effect.most)
-                estimates[finding.event] = replace(own, beta_interval=(low, high), converged=False, message=doubt)
+                low = min(low, checked.counted_in(Index(claim.index.beta, (claim.index.low, high)), claim).low)
+                estimates[claim.event] = replace(own, beta_interval=(low, high), converged=False, message=doubt)
         return estimates
 
 
@@ -126,15 +126,6 @@ class Population:
         """beta and its interval, which allows for the sample's own error."""
         beta, *ends = (self.sign * value for value in self.probability.index())
         return beta, min(ends) - _POPULATION_ERROR, max(ends) + _POPULATION_ERROR
-
-
-def _clearance(margins: ProblemMargins, event: Event, beta: float) -> float:
-    """How far beta lies beyond being clear of its target. Without a target, all digits are of interest."""
-    return min(beta, HIGHEST_TARGET) - event.target - CLEAR if event.name in margins.stated_targets else 0.0
-
-
-def _tolerance(margins: ProblemMargins, settings: LearningSettings, event: Event, beta: float) -> float:
-    return settings.tolerance + max(_clearance(margins, event, beta), 0.0) / 2
 
 
 @dataclass(frozen=True)
@@ -168,7 +159,7 @@ class LearningLoop:
         seen = {name: (index.beta, index.low, index.high) for name, index in indices.items()}
         state = replace(state, indices=indices, histories=state.histories.noting(learner.counts.calls, seen))
         for event in learner.functions.events:
-            tolerance = _tolerance(self._margins, self._settings, event, indices[event.name].beta)
+            tolerance = self._settings.tolerance + leniency(self._margins, event.name, indices[event.name].beta)
             queries += indices[event.name].needed(learner, _LEARNING_TOLERANCE * tolerance)
         left = min(self._most_calls - learner.counts.calls, learner.calls_left)
         if not queries or state.stuck or left <= 0:
@@ -240,9 +231,8 @@ class CertificationLoop:
 
     def _reaches(self, population: Population) -> tuple[float, float]:
         """How far the interval may reach below and above beta. Far above a target, only its lower end matters."""
-        beta = population.index[0]
-        tolerance = _tolerance(self._margins, self._settings, population.event, beta)
-        return tolerance, math.inf if _clearance(self._margins, population.event, beta) > 0 else tolerance
+        tolerance, more = self._settings.tolerance, leniency(self._margins, population.event.name, population.index[0])
+        return tolerance + more, math.inf if more else tolerance
 
     def _lacking(self, population: Population) -> int:
         calls = population.probability.calls
@@ -250,7 +240,7 @@ class CertificationLoop:
             return _FIRST_CALLS - calls
         (beta, low, high), (below, above) = population.index, self._reaches(population)
         ratio = max((beta - low) / below, (high - beta) / above if math.isfinite(above) else 0.0)
-        # What calls can have missed falls with their number, and no other error falls faster.
+        # The interval shrinks at best as 1 / calls, so this never asks for too many.
         return max(math.ceil(calls * (min(ratio - 1, _GROWTH) if math.isfinite(ratio) else _GROWTH)), 0)
 
     def _next_counts(self, state: CertificationState) -> dict[str, int]:

@@ -27,7 +27,7 @@ from bayes_tsm.numerics import ENDS_95, TINY, Z_95, beta_of, normal_cdf, pf_of, 
 SEARCHED = 10.0
 """The search region holds the points that the surrogate rates least safe, out to this many times pf."""
 
-_BEYOND_FAILURE = 3.0  # likewise, times the probability out to the safest-rated call that failed
+_BEYOND_FAILURE = 3.0  # the region also holds this many times the probability up to the safest-rated failed call
 _MISSED_CALLS = -math.log(ENDS_95[0])  # a patch that expects so many calls gets none in 2.5% of the runs
 _WIDE_SHARE, _WIDE_FACTOR = 0.1, 3.0  # of the errors are taken to be so many times larger; real ones have heavy tails
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
@@ -72,7 +72,7 @@ class CorrectedProbability:
 
     @cached_property
     def _corrections(self) -> Tensor:
-        """(calls,)."""
+        """What each call adds to pf, (calls,)."""
         expected = self.expected.expand_as(self.weights)[self.rows]
         return (self.failed - self._chances[self.rows]) * self.weights[self.rows] / expected
 

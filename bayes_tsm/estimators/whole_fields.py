@@ -12,9 +12,9 @@ from bayes_tsm.evaluation.margins import ProblemMargins
 from bayes_tsm.numerics import HIGHEST_TARGET, pf_of
 from bayes_tsm.reliability.index import Index
 from bayes_tsm.reliability.margin_functions import NO_DESIGN
-from bayes_tsm.reliability.truncation import Finding, with_enough_terms
+from bayes_tsm.reliability.truncation import IndexClaim, with_enough_terms
 
-CLEAR = 1.0  # in beta above the target; from there on, half the distance beyond it is tolerance too
+_CLEAR = 1.0  # in beta above the target; from there on, half the distance beyond it is tolerance too
 
 
 def for_whole_fields(
@@ -27,24 +27,24 @@ def for_whole_fields(
 ) -> dict[str, Estimate]:
     """The estimates of `run`, with enough terms, and with the effect of the others counted."""
 
-    def findings_of(estimates: Mapping[str, Estimate]) -> list[Finding]:
+    def claims_of(estimates: Mapping[str, Estimate]) -> list[IndexClaim]:
         indices = {name: Index(own.beta, own.beta_interval) for name, own in estimates.items()}
-        return findings(evaluator.margins, indices, tolerance / 2)
+        return claims(evaluator.margins, indices, tolerance / 2)
 
-    checked = with_enough_terms(run, findings_of, evaluator, most_inputs, max_calls, seed)
+    checked = with_enough_terms(run, claims_of, evaluator, most_inputs, max_calls, seed)
     estimates = dict(checked.outcome)
-    for finding, effect in checked.effects.items():
-        estimate = estimates[finding.event]
-        if effect and math.isfinite(estimate.beta):
-            index = effect.counted_in(Index(estimate.beta, estimate.beta_interval))
+    for claim in checked.effects:
+        estimate = estimates[claim.event]
+        if math.isfinite(estimate.beta):
+            index = checked.counted_in(Index(estimate.beta, estimate.beta_interval), claim)
             estimate = replace(estimate, beta=index.beta, pf=pf_of(index.beta), beta_interval=index.interval)
-        if estimate.converged and (doubt := checked.doubt(finding)):
+        if estimate.converged and (doubt := checked.doubt(claim)):
             estimate = replace(estimate, converged=False, message=doubt)
-        estimates[finding.event] = estimate
+        estimates[claim.event] = estimate
     return estimates
 
 
-def findings(margins: ProblemMargins, indices: Mapping[str, Index], room: float) -> list[Finding]:
+def claims(margins: ProblemMargins, indices: Mapping[str, Index], room: float) -> list[IndexClaim]:
     """Each interval may reach `room` further down, and more where it is far above a target.
 
     A run that found no failure is tested too, since the dropped terms may be all that can cause one.
@@ -53,6 +53,10 @@ def findings(margins: ProblemMargins, indices: Mapping[str, Index], room: float)
     for name, index in indices.items():
         if not index.beta < HIGHEST_TARGET:
             index = Index(HIGHEST_TARGET, None)
-        clearance = max(index.low - margins.stated_targets.get(name, math.inf) - CLEAR, 0.0)
-        found.append(Finding(name, NO_DESIGN, index, index.low - room - clearance / 2))
+        found.append(IndexClaim(name, NO_DESIGN, index, index.low - room - leniency(margins, name, index.low)))
     return found
+
+
+def leniency(margins: ProblemMargins, event: str, beta: float) -> float:
+    """The tolerance that is added far above a target. Without a target, all digits are of interest."""
+    return max(min(beta, HIGHEST_TARGET) - margins.stated_targets.get(event, math.inf) - _CLEAR, 0.0) / 2

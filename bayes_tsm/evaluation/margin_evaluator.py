@@ -63,11 +63,11 @@ class MarginEvaluator:
     def with_rest(self, rest: RestOf) -> MarginEvaluator:
         """For calls whose fields include the terms that they drop."""
         other = copy.copy(self)
-        other._rest, other._made, other._remembered = rest, None, {}
+        other._rest, other._remembered = rest, {}
         return other
 
     def with_terms(self, terms: Mapping[str, int]) -> MarginEvaluator:
-        """For a new run in which these fields have so many terms. The calls so far are its first results."""
+        """For a new run in which these fields have so many terms. `at_start` offers it the calls so far."""
         fields = self.margins.variables.fields
         return self._with_fields({name: with_terms(fields[name].stated, count) for name, count in terms.items()})
 
@@ -83,7 +83,9 @@ class MarginEvaluator:
         if not (fields := self.margins.truncated_fields):
             return self
         terms = {name: max(len(field.terms), _SAMPLED_TERMS) for name, field in fields.items()}
-        return self.with_terms(terms).with_rest(drawn_rest)
+        whole = self.with_terms(terms).with_rest(drawn_rest)
+        whole._made = None  # no run starts again from these calls, and they may be millions
+        return whole
 
     def with_fields_of_journal(self) -> MarginEvaluator:
         """Calls in a journal may be of fields whose uneven points were not weighted. The terms then stay as they were,

@@ -1,9 +1,9 @@
 """Which entries of an array response are worth a surrogate of their own.
 
 Each call gives all entries, so one can be taken up at any time without a call. A shared Kriging says which of them can
-fail near the designs in question. Entries that are all but one response, as neighbours in a mesh are, form a group
-whose least margin is smooth. The other entries may each add little to the failure probability and yet add up, so they
-are left out only as far as a bound on their sum allows. The rest stay with a shared Kriging.
+fail near the designs in question. Entries that are almost perfectly correlated, as neighbours in a mesh are, form
+a group whose least margin is smooth. The other entries may each add little to the failure probability and yet add up,
+so they are left out only as far as a bound on their sum allows. The rest share a Kriging of their own.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ _BEYOND = 1.2  # in beta; an entry that fails only further out is not worth a fi
 _DOUBT = 2.0  # standard deviations that an entry's margin may lie below its prediction
 _ALIKE = 0.25  # of an entry's scatter over the calls; another that differs by less may be in its group
 _SAME_WAY = 0.95  # a cosine between two directions of failure
-_HIDDEN = 0.4  # in beta; nor is one that fails so much later than another in the same direction
+_HIDDEN = 0.4  # in beta; an entry that fails this much later than another in the same direction gets no fit
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Groups:
     shared: SharedKriging
     bounded: Tensor  # the entries that `shared` predicts: those that can fail at all
     minor: Mapping[str, LeastEntry]
+    has_plateau: bool  # an entry has lain on its bound in every call, and would give no warning before it fails
 
     @property
     def leaders(self) -> Tensor:
@@ -140,7 +141,7 @@ def grouped(
     if is_minor.any():
         members[minor_name(name)] = bounded[is_minor]
         minor[minor_name(name)] = LeastEntry(x, entries[:, bounded[is_minor]], model.bounds)
-    return Groups(members, shared, bounded, minor)
+    return Groups(members, shared, bounded, minor, len(bounded) < int(entries[0].isfinite().sum()))
 
 
 def minor_name(component: str) -> str:
@@ -168,7 +169,7 @@ class _Cover:
         self._scatter = (values - values.mean(0)).norm(dim=0) + TINY
         self.groups: dict[int, Tensor] = {}  # by leader, (m,)
         self.taken = torch.zeros(values.shape[1], dtype=torch.bool)
-        self.overflow = self.taken  # those that were taken when no further group was allowed
+        self.overflow = torch.zeros_like(self.taken)  # those that were taken when no further group was allowed
 
     def _distances(self, entry: int) -> Tensor:
         return (self._values - self._values[:, [entry]]).norm(dim=0) / self._scatter[entry]

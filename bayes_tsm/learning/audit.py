@@ -25,7 +25,7 @@ from bayes_tsm.numerics import ENDS_95, Array, child_seed, tensor
 UNSAFE = 5 / 3  # tolerances; a design further below its target, 0.05 by default, must not pass
 LEAST_CALLS = 4  # for each model; with fewer, Student's t is too wide to pass anything
 FULL_CALLS = 12  # for a limit state; they show errors twice their stated size nine times in ten
-_MORE_CALLS = 6  # after each audit that failed; the chance that such errors pass then falls to a third
+_MORE_CALLS, _MOST_CALLS = 6, 48  # after each failed audit; six more cut the chance that such errors pass to a third
 _LEAST_STEP = 2  # further calls; fewer hardly move a bound
 _DRAWS = 64  # prepared for each limit state; the rest replace crashed calls and fill batches
 _ERROR_RATE = 0.05  # one-sided, of the bound that needs no surrogate, over all audits of a limit state together
@@ -82,7 +82,7 @@ class Sample:
 
     @property
     def full(self) -> int:
-        return min(FULL_CALLS + _MORE_CALLS * self.failures, _DRAWS)
+        return min(FULL_CALLS + _MORE_CALLS * self.failures, _MOST_CALLS)
 
     @property
     def confidence(self) -> float:

@@ -208,7 +208,8 @@ def all_round_probes(state: LearnerState, query: Query, beta: float) -> list[Que
 def _all_round(state: LearnerState, query: Query, beta: float) -> list[Tensor]:
     part = state.functions.parts[query.part]
     fits = [fit for name, fit in state.fits.items() if fit.model is part.model and name not in part.model.simulated]
-    if part.model.space.dimension and any(fit.has_plateau for fit in fits):
+    arrays = [groups for name, groups in state.groups.items() if name in part.model.names]
+    if part.model.space.dimension and any(response.has_plateau for response in (*fits, *arrays)):
         return _surroundings(state, query, beta).all_round()
     if part.model.space.dimension < 2:
         return []  # the far side is all there is

@@ -98,7 +98,7 @@ class ResponseFit:
     def has_plateau(self) -> bool:
         """Most calls gave the very same safe margin, so its slope does not show where it may fail."""
         value = self.margins.mode().values
-        return bool(value > 0 and 2 * (self.margins == value).sum() > len(self.margins))
+        return bool(value >= 0 and 2 * (self.margins == value).sum() > len(self.margins))
 
     @cached_property
     def plausible_noise(self) -> float:

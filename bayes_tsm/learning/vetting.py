@@ -109,10 +109,10 @@ def _misprediction(model: ModelMargins, source: Dataset, new: Dataset) -> str:
         mean, variance = fit.predict(new.x)
         found, foreseen = new.margins[:, c], fit.to_margin(mean)
         is_rounding = (found - foreseen).abs() <= _ROUNDING * source.margins[:, c].abs().median()
-        is_doubt = (fit.from_margin(found) - mean).square() <= _NOISE_REACH**2 * (
+        is_within_error = (fit.from_margin(found) - mean).square() <= _NOISE_REACH**2 * (
             variance + diagnosis(fit).noise_variance
         )
-        if not is_rounding and not is_doubt:
+        if not is_rounding and not is_within_error:
             return (
                 f"at {_point_text(model, new.x[0])}, they predict the margin {float(foreseen):.4g} for {name!r}, "
                 f"but a new call gives {float(found):.4g}"

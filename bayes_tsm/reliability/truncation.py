@@ -6,6 +6,9 @@ of the two margins is the scatter that they add, and their mean is the bias. Wit
 the whole field is about
 
     (beta + bias) / sqrt(1 + scatter^2)
+
+The dropped terms may also start a mechanism of their own, which the known one masks there. So a few calls at the centre
+take a draw that is several times too large, and none of them may fail.
 """
 
 from __future__ import annotations
@@ -22,6 +25,7 @@ from scipy import stats
 from torch import Tensor
 
 from bayes_tsm.evaluation.dataset import Dataset
+from bayes_tsm.evaluation.field_inputs import RestOf
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ModelMargins
 from bayes_tsm.numerics import HIGHEST_TARGET, TINY, child_seed, tensor
@@ -36,11 +40,12 @@ _SLACK = 1.0  # in beta; an index with more room needs no pair of calls at its o
 _SAME_DESIGN = 0.05  # of a design variable's range
 _STEP_BACK = 0.25  # of the way from a call to the centre, for the margin's slope near failure
 _NEAR_FAILURE = 0.3  # of the margin at the centre
+_MAGNIFIED, _MAGNIFIED_PAIRS = 6.0, 3  # a plane at beta 3 among the dropped terms is then crossed 19 times in 20
 _GROWTH = 1.5  # of a field's terms, from one trial to the next
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class IndexClaim:
     """A run's `index` of a limit state at the physical `design`. It stands while its interval stays above `floor`."""
 
     event: str
@@ -62,9 +67,9 @@ class Effect:
             return Index(beta, index.interval)
         return Index(beta, (beta - math.hypot(max(index.beta - index.low, 0), self.most - self.drop), index.high))
 
-    def spares(self, finding: Finding) -> bool:
-        index = finding.index
-        return self.counted_in(Index(index.beta, (index.low, index.high))).low >= finding.floor
+    def keeps_above_floor(self, claim: IndexClaim) -> bool:
+        index = claim.index
+        return self.counted_in(Index(index.beta, (index.low, index.high))).low >= claim.floor
 
 
 @dataclass(frozen=True)
@@ -73,14 +78,20 @@ class Checked(Generic[Outcome]):
 
     outcome: Outcome
     evaluator: MarginEvaluator
-    effects: Mapping[Finding, Effect | None]
+    effects: Mapping[IndexClaim, Effect | None]
 
-    def doubt(self, finding: Finding) -> str:
-        """Why the finding does not stand, if it does not."""
-        effect, fields = self.effects[finding], ", ".join(map(repr, self.evaluator.margins.truncated_fields))
+    def counted_in(self, index: Index, claim: IndexClaim) -> Index:
+        """`index` with the claim's effect. Where that is not known, the interval has no lower end."""
+        if (effect := self.effects[claim]) is not None:
+            return effect.counted_in(index)
+        return Index(index.beta, index.interval and (-math.inf, index.high))
+
+    def doubt(self, claim: IndexClaim) -> str:
+        """Why the claim does not stand, if it does not."""
+        effect, fields = self.effects[claim], ", ".join(map(repr, self.evaluator.margins.truncated_fields))
         if effect is None:
             return f"the calls ran out before the dropped terms of {fields} were tested; raise max_calls"
-        if effect.spares(finding):
+        if effect.keeps_above_floor(claim):
             return ""
         return (
             f"the dropped terms of {fields} may lower beta by {effect.most:.2f}, and this run can take no more terms; "
@@ -90,21 +101,21 @@ class Checked(Generic[Outcome]):
 
 def with_enough_terms(
     run: Callable[[MarginEvaluator], Outcome],
-    findings_of: Callable[[Outcome], Sequence[Finding]],
+    claims_of: Callable[[Outcome], Sequence[IndexClaim]],
     evaluator: MarginEvaluator,
     most_inputs: float,
     max_calls: int | None,
     seed: int,
 ) -> Checked[Outcome]:
-    """`run`, and again with more terms until its findings hold for the whole fields, or a model has `most_inputs`."""
+    """`run`, and again with more terms until its claims hold for the whole fields, or a model has `most_inputs`."""
     evaluator = evaluator.with_fields_of_journal()
     while True:
         outcome = run(evaluator)
         if not evaluator.margins.truncated_fields:
             return Checked(outcome, evaluator, {})
-        test, findings = _Test(evaluator, max_calls or math.inf, seed), findings_of(outcome)
-        effects = test.effects(findings, {})
-        failing = [finding for finding, effect in effects.items() if effect and not effect.spares(finding)]
+        test, claims = _Test(evaluator, max_calls or math.inf, seed), claims_of(outcome)
+        effects = test.effects(claims, {})
+        failing = [claim for claim, effect in effects.items() if effect and not effect.keeps_above_floor(claim)]
         if not failing or not (terms := test.enough_terms(failing, most_inputs)):
             return Checked(outcome, evaluator, effects)
         evaluator = evaluator.with_terms(terms)
@@ -135,29 +146,33 @@ class _Test:
         self._seed = child_seed(seed, "dropped terms", evaluator.counts.calls)
         self._events = {event.name: event for event in self._margins.events}
         self._own_calls = {model: evaluator.calls_made(model) for model in self._margins.models if model.is_truncated}
-        self._bases: dict[tuple[ModelMargins, Finding], _Base] = {}
+        self._bases: dict[tuple[ModelMargins, IndexClaim], _Base] = {}
+        self._centres: dict[tuple[ModelMargins, bytes], Dataset] = {}
+        self._magnified: dict[tuple[object, ...], Dataset] = {}
 
-    def effects(self, findings: Sequence[Finding], terms: Mapping[str, int]) -> dict[Finding, Effect | None]:
+    def effects(self, claims: Sequence[IndexClaim], terms: Mapping[str, int]) -> dict[IndexClaim, Effect | None]:
         """Of the terms beyond those kept, or beyond so many `terms`. Findings at one design share their calls."""
         pairs: dict[tuple[ModelMargins, bytes], list[_Pair]] = {}
-        found: dict[Finding, Effect | None] = dict.fromkeys(findings)
+        found: dict[IndexClaim, Effect | None] = dict.fromkeys(claims)
         with suppress(_OutOfCalls):
-            for finding in sorted(findings, key=lambda finding: finding.index.low - finding.floor):
-                design = finding.design.numpy().tobytes()
-                own = {model: pairs.setdefault((model, design), []) for model in self._models(finding)}
-                found[finding] = self._measured(finding, own, terms) if own else Effect()
+            for claim in sorted(claims, key=lambda claim: claim.index.low - claim.floor):
+                design = claim.design.numpy().tobytes()
+                own = {model: pairs.setdefault((model, design), []) for model in self._models(claim)}
+                found[claim] = self._measured(claim, own, terms) if own else Effect()
         return found
 
-    def enough_terms(self, failing: Sequence[Finding], most_inputs: float) -> dict[str, int] | None:
+    def enough_terms(self, failing: Sequence[IndexClaim], most_inputs: float) -> dict[str, int] | None:
         """By field, about the fewest that leave a harmless rest. None if the models cannot take so many."""
-        models = list(dict.fromkeys(model for finding in failing for model in self._models(finding)))
+        models = list(dict.fromkeys(model for claim in failing for model in self._models(claim)))
         fields = {name: field for model in models for name, field in model.space.fields.items()}
         terms = {name: len(field.terms) for name, field in fields.items()}
         while (more := self._grown(terms, fields, most_inputs)) != terms:
             terms = more
             if all(field.is_whole_with(terms[name]) for name, field in fields.items()):
                 return terms if self._evaluator.counts.calls < self._max_calls else None
-            if all(effect and effect.spares(finding) for finding, effect in self.effects(failing, terms).items()):
+            if all(
+                effect and effect.keeps_above_floor(claim) for claim, effect in self.effects(failing, terms).items()
+            ):
                 return terms
         return None
 
@@ -173,61 +188,87 @@ class _Test:
             grown[name] = int(min(_GROWTH * terms[name] + 3, terms[name] + room, field.most_terms))
         return grown
 
-    def _models(self, finding: Finding) -> list[ModelMargins]:
-        return [model for model in self._margins.models_of(self._events[finding.event]) if model.is_truncated]
+    def _models(self, claim: IndexClaim) -> list[ModelMargins]:
+        return [model for model in self._margins.models_of(self._events[claim.event]) if model.is_truncated]
 
     def _measured(
-        self, finding: Finding, pairs: Mapping[ModelMargins, list[_Pair]], terms: Mapping[str, int]
+        self, claim: IndexClaim, pairs: Mapping[ModelMargins, list[_Pair]], terms: Mapping[str, int]
     ) -> Effect:
-        """It adds to `pairs` until the finding is spared, or clearly is not."""
-        needs_own_pair = finding.index.beta - finding.floor < _SLACK
+        """It adds to `pairs` until the claim stays above its floor, or clearly does not."""
+        needs_own_pair = claim.index.beta - claim.floor < _SLACK
         while True:
             if (count := min(map(len, pairs.values()))) >= _LEAST_PAIRS and not needs_own_pair:
-                effects = [self._effect(finding, model, own) for model, own in pairs.items()]
+                effects = [self._effect(claim, model, own) for model, own in pairs.items()]
                 effect = Effect(sum(e.drop for e in effects), sum(e.most for e in effects))
-                is_hopeless = not Effect(effect.drop, 2 * effect.drop).spares(finding)
-                if effect.spares(finding) or is_hopeless or count >= _MOST_PAIRS:
+                is_hopeless = not Effect(effect.drop, 2 * effect.drop).keeps_above_floor(claim)
+                if effect.keeps_above_floor(claim) and any(self._fails_alone(claim, model, terms) for model in pairs):
+                    return Effect(effect.drop, max(abs(claim.index.beta), 1.0))
+                if effect.keeps_above_floor(claim) or is_hopeless or count >= _MOST_PAIRS:
                     return effect
             for model, own in pairs.items():
-                own.append(self._pair(model, self._base(model, finding), terms, len(own)))
+                own.append(self._pair(model, self._base(model, claim), terms, len(own)))
             needs_own_pair = False
+
+    def _fails_alone(self, claim: IndexClaim, model: ModelMargins, terms: Mapping[str, int]) -> bool:
+        """Whether a magnified draw of the dropped terms makes a margin fail that holds at the centre."""
+        key = (model, claim.design.numpy().tobytes(), *terms.values())
+        if key not in self._magnified:
+            x = model.space.centre(claim.design).expand(2 * _MAGNIFIED_PAIRS, -1)
+            rest = self._rest(terms, "magnified", _MAGNIFIED_PAIRS, _MAGNIFIED)
+            self._magnified[key] = self._called(self._evaluator.with_rest(rest), model, x)
+        calls, columns = self._magnified[key], self._columns(claim, model)
+        if model.bound.model.on_failure == "fail" and calls.failed.any():
+            return True
+        centre = self._centre(model, claim.design)
+        return bool(((calls.margins < 0) & (centre.margins >= 0))[:, columns].any())
+
+    def _columns(self, claim: IndexClaim, model: ModelMargins) -> list[int]:
+        return [model.names.index(name) for name in self._events[claim.event].components if name in model.names]
+
+    def _centre(self, model: ModelMargins, design: Tensor) -> Dataset:
+        if (key := (model, design.numpy().tobytes())) not in self._centres:
+            self._centres[key] = self._called(self._evaluator, model, model.space.centre(design)[None])
+        return self._centres[key]
 
     def _called(self, evaluator: MarginEvaluator, model: ModelMargins, x: Tensor) -> Dataset:
         if evaluator.counts.calls + len(x) > self._max_calls:
             raise _OutOfCalls
         return evaluator.datasets({model: x})[model]
 
-    def _base(self, model: ModelMargins, finding: Finding) -> _Base:
+    def _base(self, model: ModelMargins, claim: IndexClaim) -> _Base:
         """Among the run's calls at about this design, the one that came nearest to the limit state."""
-        if (model, finding) not in self._bases:
-            data, centre = self._own_calls[model], model.space.centre(finding.design)
+        if (model, claim) not in self._bases:
+            data, centre = self._own_calls[model], model.space.centre(claim.design)
             data = data[~data.failed]
-            is_sharp = (model.space.extremes(finding.design, 1.0) == centre).all(0)
+            is_sharp = (model.space.extremes(claim.design, 1.0) == centre).all(0)
             distances = ((data.x - centre).abs() / (model.bounds[1] - model.bounds[0]) * is_sharp).amax(-1)
             data = data[distances <= distances.min() + _SAME_DESIGN]
-            columns = [
-                model.names.index(name) for name in self._events[finding.event].components if name in model.names
-            ]
-            sizes = data.margins[:, columns].abs()
+            sizes = data.margins[:, self._columns(claim, model)].abs()
             row = int((sizes / sizes.amax(0).clamp(min=TINY)).amin(-1).argmin())
             x = centre.where(is_sharp, data.x[row])
-            calls = self._called(self._evaluator, model, torch.stack([x, centre, torch.lerp(x, centre, _STEP_BACK)]))
-            self._bases[model, finding] = _Base(calls[:1], calls[1:2], calls[2:])
-        return self._bases[model, finding]
+            calls = self._called(self._evaluator, model, torch.stack([x, torch.lerp(x, centre, _STEP_BACK)]))
+            self._bases[model, claim] = _Base(calls[:1], self._centre(model, claim.design), calls[1:])
+        return self._bases[model, claim]
 
     def _pair(self, model: ModelMargins, base: _Base, terms: Mapping[str, int], number: int) -> _Pair:
+        evaluator = self._evaluator.with_rest(self._rest(terms, number, pairs=1, factor=1.0))
+        return _Pair(base, self._called(evaluator, model, base.call.x.expand(2, -1)))
+
+    def _rest(self, terms: Mapping[str, int], label: object, pairs: int, factor: float) -> RestOf:
+        """So many draws times `factor`, then their opposites. No point is made to scatter more than the field does."""
+
         def rest(name: str, field: Expansion, z: Tensor) -> Rest:
-            generator = np.random.default_rng(child_seed(self._seed, name, number, terms.get(name)))
-            return field.rest(
-                lambda count: tensor(np.outer([1, -1], generator.standard_normal(count))), terms.get(name, 0)
-            )
+            generator = np.random.default_rng(child_seed(self._seed, name, label, terms.get(name)))
+            drawn = field.rest(lambda count: tensor(generator.standard_normal((pairs, count))), terms.get(name, 0))
+            values = drawn.values * min(factor, max(float(drawn.variance.max()), TINY) ** -0.5)
+            return Rest(torch.cat([values, -values]), drawn.variance)
 
-        return _Pair(base, self._called(self._evaluator.with_rest(rest), model, base.call.x.expand(2, -1)))
+        return rest
 
-    def _effect(self, finding: Finding, model: ModelMargins, pairs: Sequence[_Pair]) -> Effect:
+    def _effect(self, claim: IndexClaim, model: ModelMargins, pairs: Sequence[_Pair]) -> Effect:
         """The largest on any of the limit state's responses and entries, as if each were the one that decides it."""
-        names = [name for name in self._events[finding.event].components if name in model.names]
-        beta = min(max(abs(finding.index.beta), 1.0), HIGHEST_TARGET)
+        names = [model.names[column] for column in self._columns(claim, model)]
+        beta = min(max(abs(claim.index.beta), 1.0), HIGHEST_TARGET)
         changes = torch.stack([_changes(model, names, pair, beta) for pair in pairs])
         is_lost = changes.isnan().flatten(1).any(-1)
         if model.bound.model.on_failure == "skip":

@@ -22,8 +22,8 @@ ONLY_AS_SOLVED = "Below the stated targets"  # the verdict on a design that does
 SHORTFALL = 0.05  # in beta; about the error of a good check
 _REACH = 3 * SHORTFALL  # in beta; how far below its target an interval may reach
 _WHOLE = 0.9995  # of a field's variance; the rest would print as nothing
-# Until these have converged, their intervals are untested. Those of other samplers hold at any number of calls.
-_ONLY_IF_CONVERGED = ("ActiveLearning", "ImportanceSampling")
+# The intervals of these hold at any number of calls. Those of other estimators are untested until they have converged.
+_HOLD_UNCONVERGED = ("Certify", "MonteCarlo", "SubsetSimulation")
 RULE = (
     f"A limit state meets its target if its verified beta is at most {SHORTFALL:g} below it, and its 95% interval, "
     f"where the method gives one, reaches at most {_REACH:.2g} below it."
@@ -72,7 +72,8 @@ def check_of(result: Result, estimates: Mapping[str, Estimate], problem: Problem
 def verdict(estimate: Estimate, target: float) -> str:
     """An interval that straddles the target confirms it only if it is narrow, or it would confirm anything."""
     low, high = estimate.beta_interval or (estimate.beta, estimate.beta)
-    if not estimate.converged and (estimate.beta_interval is None or estimate.method.startswith(_ONLY_IF_CONVERGED)):
+    is_untested = bool(estimate.method) and not estimate.method.startswith(_HOLD_UNCONVERGED)
+    if not estimate.converged and (estimate.beta_interval is None or is_untested):
         return UNKNOWN
     if high < target - SHORTFALL:
         return BELOW

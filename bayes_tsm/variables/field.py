@@ -48,7 +48,7 @@ class RandomField:
     share: of g's variance that is kept at every point, by default 0.99; or give the number of `terms`. Afterwards
         `terms` has their number, and `variance_kept` the share over the domain that the points cover.
 
-    These are the terms that a method starts from. Beta is always that of the whole field: methods that sample the
+    These are the terms that a method starts from. Beta is meant for the whole field: methods that sample the
     model draw the dropped terms too, and the others test their effect and add terms where it matters.
     """
 

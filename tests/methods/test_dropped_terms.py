@@ -1,6 +1,7 @@
 """Responses that feel the terms which a random field drops."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -103,12 +104,23 @@ def test_a_run_that_cannot_take_enough_terms_does_not_converge():
         assert tsm.assess(case.problem, result.design, tsm.Certify())["g"].beta_interval[0] < 2
 
 
+def test_a_mechanism_of_the_dropped_terms_that_the_known_one_masks_is_found():
+    """The tilt fails beyond 2.2 of its standard deviations, and is far from failing wherever the load is near to it."""
+    std = 0.25 * np.sqrt(2 - 2 * np.exp(-((10 / 80) ** 2)))
+    variables = {"soil": tsm.RandomField(X, mean=1, std=0.25, length=80), "load": tsm.Normal(mean=0, std=1)}
+    state = tsm.LimitState(lambda soil, load: np.minimum(3 - load, 5 * (2.2 - soil @ TILT / std)))
+    with warnings.catch_warnings(action="ignore", category=tsm.ReliabilityWarning):
+        estimate = tsm.assess(tsm.Problem(variables, None, {"g": state}), {}, tsm.ActiveLearning(tolerance=0.1))["g"]
+    assert estimate.beta == pytest.approx(stats.norm.ppf(stats.norm.cdf(3) * stats.norm.cdf(2.2)), abs=0.1)
+
+
 def test_the_test_stays_within_the_budget():
     case = Settlement(MIDDLE, 5)
     calls = tsm.solve(case.problem).history[-1].calls + 4
     with pytest.warns(tsm.ReliabilityWarning, match="ran out"):
         result = tsm.solve(case.problem, tsm.AdaptiveTSM(max_calls=calls))
     assert (result.status, result.calls <= calls) == ("budget", True)
+    assert result.beta_interval["g"][0] == -np.inf
 
 
 def test_a_run_with_added_terms_resumes_is_told_by_hand_and_is_emulated(tmp_path):

@@ -52,6 +52,31 @@ def test_the_papers_method_finds_a_design_that_is_safer_by_less_scatter():
     assert tsm.solve(problem, tsm.DualSurrogateTSM(samples=16, threshold_samples=4)).cost == pytest.approx(2, rel=0.005)
 
 
+@pytest.mark.parametrize("method", [tsm.AdaptiveTSM(max_calls=20), tsm.DualSurrogateTSM(samples=24)], ids=name_of)
+def test_a_corner_that_no_sample_came_near_is_called_first(method, recwarn):
+    """Only the corner of the upper bounds is safe, with beta 7, and all the rest of the range slopes away from it."""
+    sizes = dict.fromkeys("abcde", tsm.Design(0, 1))
+    state = tsm.LimitState(lambda a, b, c, d, e, S: 3.5 - a / 2 + 6 * np.exp(8 * (a + b + c + d + e - 5)) - S, beta=3)
+    problem = tsm.Problem(sizes | {"S": LOAD}, lambda a, b, c, d, e: a + b + c + d + e, {"g": state})
+    assert tsm.solve(problem, method).status != "infeasible"
+
+
+def test_a_descent_that_ends_on_a_plateau_gives_way_to_a_safe_design():
+    """Each entry is exactly 1 once its spring is soft, and the descent steps onto that plateau."""
+    shears = np.array([5.0, 4, 3, 2, 1])
+
+    def drifts(a, b, c, d, e, load):
+        return np.tanh(load[:, None] * shears / np.stack([a, b, c, d, e], -1))
+
+    variables = dict.fromkeys("abcde", tsm.Design(1, 400)) | {"load": tsm.Normal(mean=10, std=1)}
+    states = {"g": tsm.LimitState(drifts, upper=np.tanh(1), beta=3)}
+    problem = tsm.Problem(variables, lambda a, b, c, d, e: a + b + c + d + e, states)
+    with pytest.warns(tsm.ReliabilityWarning, match="appears to be feasible"):
+        result = tsm.solve(problem, tsm.DoubleLoop(samples=2048, starts=2))
+    assert result.status == "stalled"
+    assert (np.array(list(result.design.values())) >= 13 * shears).all()
+
+
 def test_a_feasible_design_that_no_descent_can_use_is_shown_as_stalled():
     """The margin is level on either side of its step, so it shows no way to the optimum at x = 9."""
     state = tsm.LimitState(lambda x, S: np.where(x > 9, 6, 4) - S, beta=3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
@@ -20,7 +21,7 @@ from bayes_tsm.estimators.evidence import Witness
 from bayes_tsm.estimators.monte_carlo import MonteCarlo
 from bayes_tsm.estimators.other_designs import spanning_designs
 from bayes_tsm.estimators.planning import planned_calls
-from bayes_tsm.evaluation.comparison import compare_revisions
+from bayes_tsm.evaluation.comparison import Totals, compare_revisions, with_repeats
 from bayes_tsm.evaluation.earlier import RunsSource, TableRuns, read_runs, table_numbers
 from bayes_tsm.evaluation.evaluator import Evaluator
 from bayes_tsm.evaluation.journal import Journal
@@ -78,7 +79,7 @@ def assess(
             stack.callback(kept.note_digests)
             repeats = Evaluator(executor, kept, bar.update, seed=child_seed(seed, "assess"))
             with torch.no_grad():
-                compare_revisions(kept, tested, repeats, learns(method))
+                compare_revisions(kept, tested, repeats, learns(method), design)
             if tested is not margins:
                 kept.read(margins.bound_models)
             if isinstance(method, _SHARING) and (wide := spanning_designs(problem, margins, design, kept)):
@@ -95,15 +96,15 @@ def assess(
     at = FrozenDict({name: float(value) for name, value in design.items()})
     for event in margins.events:
         models, estimate = [model.bound for model in margins.models_of(event)], estimates[event.name]
+        if doubt := evaluator.on_bound.doubt(event.components):
+            # A report would take the interval of a sample without a failure as a confirmation.
+            interval = estimate.beta_interval and (-math.inf, math.inf)
+            estimate = replace(estimate, beta_interval=interval, converged=False, message=doubt)
         calls, failed = (sum(counts[model] for model in models) for counts in (evaluator.calls, evaluator.failures))
         only = Round(calls=evaluator.calls.total(), beta=estimate.beta, beta_interval=estimate.beta_interval)
-        again = [entry for model in models for entry in kept.made_again(model)] if kept else []
-        notes = [note.removesuffix(".") for note in kept.notes(models)] if kept else []
         estimates[event.name] = replace(
             estimate,
-            calls=calls + sum(entry.calls for entry in again),
-            failed_calls=failed + sum(entry.failures for entry in again),
-            message=". ".join(filter(None, [estimate.message, *notes])),
+            **with_repeats(Totals(calls=calls, failed_calls=failed, message=estimate.message), kept, models),
             design=at,
             method=how,
             history=estimate.history or (only,),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from typing import Literal
 
 from bayes_tsm.estimators.evidence import Evidence
@@ -55,21 +55,25 @@ class Estimate:
     design: Mapping[str, float] | None = field(default=None, compare=False, repr=False)
     method: str = field(default="", compare=False, repr=False)
     history: tuple[Round, ...] = field(default=(), compare=False, repr=False)
-    _evidence: Evidence | None = field(default=None, init=False, compare=False, repr=False)
+    # This is no field, so `asdict` leaves it out. `replace` hands it on, so a copy cannot vouch for another problem.
+    _evidence: InitVar[Evidence | None] = None
+
+    def __post_init__(self, _evidence: Evidence | None) -> None:
+        vars(self)["_evidence"] = _evidence
+        # `asdict` turns the rounds into dicts.
+        vars(self)["history"] = tuple(Round(**past) if isinstance(past, Mapping) else past for past in self.history)
 
     def _repr_html_(self) -> str:
         return as_html(self.method, [row[1:] for row in estimate_rows({"": self})], self.message)
 
 
 def with_evidence(estimate: Estimate, evidence: Evidence) -> Estimate:
-    attested = replace(estimate)
-    object.__setattr__(attested, "_evidence", evidence)
-    return attested
+    return replace(estimate, _evidence=evidence)
 
 
 def evidence_of(estimate: Estimate) -> Evidence | None:
     """None unless it comes from `assess`. It is not stored in any file."""
-    return estimate._evidence
+    return vars(estimate).get("_evidence")
 
 
 class Estimates(dict[str, Estimate]):

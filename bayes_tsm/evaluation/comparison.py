@@ -6,29 +6,27 @@ A few of them are made again. The outcome is journalled, so that the next resume
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypedDict
 
 import numpy as np
 from scipy import special
 
 from bayes_tsm.errors import ModelError, ReliabilityWarning
-from bayes_tsm.evaluation.blocks import Outputs, blocks_of
+from bayes_tsm.evaluation.blocks import Outputs
 from bayes_tsm.evaluation.bound_model import BoundModel
 from bayes_tsm.evaluation.evaluator import Evaluator
 from bayes_tsm.evaluation.journal import Journal
 from bayes_tsm.evaluation.journal_lines import DIFFERENT, SAME, UNTESTED, WITHIN_NOISE, Comparison
 from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins
 from bayes_tsm.evaluation.model_calls import Call, Entry
-from bayes_tsm.evaluation.repeats import allowed_calls, telling_calls
-from bayes_tsm.numerics import Array
+from bayes_tsm.evaluation.repeats import DesignTest, allowed_calls, telling_calls
+from bayes_tsm.evaluation.tolerances import Tolerances, least_margins
 
-_ROUNDING = 1e-3  # of a margin's median deviation over the calls; that is a few thousandths in beta
-_LAST_DIGITS = 1e-9  # of a response, for one that does not vary
 _FALSE_ALARM = 0.01  # the chance that each of two tests takes the noise of an unchanged model for a change
-
-DesignTest = Callable[[ModelMargins, Array], bool]
-"""Whether today's problem allows the design of a call, given the model's variables (d,)."""
+_REPLACEMENTS = 2  # times that other calls are chosen in place of those that fail twice
 
 
 def compare_revisions(
@@ -36,13 +34,14 @@ def compare_revisions(
     margins: ProblemMargins,
     evaluator: Evaluator,
     learns: bool,
-    is_allowed: DesignTest = lambda model, x: True,
+    analysed: Mapping[str, float] | None = None,
 ) -> None:
     """Before a run. `evaluator` is not the run's own, since a replay must meet the budget and seeds that it had.
 
     A method that `learns` from other studies' calls makes fresh ones too, so it relies on those studies' comparisons.
+    The `analysed` design is run in any case, whatever the constraints say of it.
     """
-    has_compared = False
+    has_compared, is_allowed = False, DesignTest(margins.problem, analysed)
     for model in margins.models:
         calls = journal.calls[model.bound]
         for age, group in enumerate(calls.untested(trusts_other_studies=learns)):
@@ -53,7 +52,7 @@ def compare_revisions(
             outcome = Comparison(calls.revision, group, model.bound.outputs, found.outcome, found.mended, found.note)
             journal.note_comparison(model.bound, outcome)
             has_compared = True
-            if found.outcome == DIFFERENT:
+            if found.note and found.outcome in (DIFFERENT, UNTESTED):
                 warnings.warn(found.note, ReliabilityWarning, stacklevel=2)
         if calls.lacking and journal.is_new_study:
             name, count = max(calls.lacking.items(), key=lambda item: item[1])
@@ -64,6 +63,28 @@ def compare_revisions(
             )
     if has_compared:
         journal.read()
+
+
+class Totals(TypedDict):
+    """The fields that a result and an estimate have in common."""
+
+    calls: int
+    failed_calls: int
+    message: str
+
+
+def with_repeats(own: Totals, journal: Journal | None, bound_models: Sequence[BoundModel]) -> Totals:
+    """With the calls that were made again to compare revisions of these models, and with what they showed."""
+    if journal is None:
+        return own
+    entries, message = [entry for bound in bound_models for entry in journal.made_again(bound)], own["message"]
+    if notes := " ".join(journal.notes(bound_models)):
+        message = f"{message.removesuffix('.')}. {notes}" if message else notes
+    return Totals(
+        calls=own["calls"] + sum(entry.calls for entry in entries),
+        failed_calls=own["failed_calls"] + sum(entry.failures for entry in entries),
+        message=message,
+    )
 
 
 @dataclass(frozen=True)
@@ -79,8 +100,9 @@ class _Test:
     def __init__(self, model: ModelMargins, journal: Journal, evaluator: Evaluator, entries: Sequence[Entry]) -> None:
         self._model, self._bound, self._journal, self._evaluator = model, model.bound, journal, evaluator
         self._entries = entries
-        self._tolerances: dict[str, float] = {}
-        self._made: dict[Call, Outputs | None] = {}
+        self._calls = journal.calls[model.bound]
+        self._attempts: Counter[int] = Counter()  # by the line of the twin
+        self._made: dict[tuple[int, int], Outputs | None] = {}  # by that line and the turn
 
     def outcome(self, allowed: Sequence[Entry], is_allowed: DesignTest, is_latest: bool) -> _Finding:
         bound = self._bound
@@ -88,96 +110,151 @@ class _Test:
         fitting = [entry for entry in good if bound.returned.fits_bounds(_shapes(entry.outputs or {}))]
         if good and not fitting:
             return self._different("their responses have a shape that does not fit the bounds")
-        margins = _least_margins(bound, [entry.outputs for entry in fitting])
-        for output, states in bound.returned.states.items() if fitting else ():
-            deviations = (np.median(np.abs(margins[name] - np.median(margins[name]))) for name in states)
-            self._tolerances[output] = _ROUNDING * float(min(deviations))
+        margins = least_margins(bound, [entry.outputs for entry in fitting])
+        crashed: set[tuple[float, ...]] = set()
 
         def may_call(entry: Entry) -> bool:
-            return is_allowed(self._model, self._model.coordinates(np.array([entry.point]))[0][0])
+            return entry.point not in crashed and is_allowed(self._model, entry)
 
-        chosen = telling_calls(
-            fitting, [margins[name] for name in self._model.names], may_call, bool(self._model.simulated)
-        )
-        if not chosen:
-            return _Finding(UNTESTED)
-        # An older revision has most likely been replaced for good, and one call then shows that.
-        if not is_latest and (difference := self._difference(chosen[0], self._again(chosen[:1], 1)[0])):
-            return self._different(difference)
+        def choose() -> list[Entry]:
+            # Where no digest could show an edit, the first call may be of another model than the later ones.
+            with_first = any(self._calls.stored.is_unreadable(entry.line.revision) for entry in fitting[:1])
+            columns = [margins[name] for name in self._model.names]
+            return telling_calls(fitting, columns, may_call, bool(self._model.simulated), with_first)
+
+        if not (chosen := choose()):
+            if not self._could_serve():
+                return _Finding(UNTESTED)
+            return self._untested("none of them lies within today's bounds, lists and constraints")
+        self._tolerances = Tolerances(bound, fitting, margins)
+        # An older revision has most likely been replaced for good, and one point then shows that.
+        if not is_latest and (new := self._again(chosen[:1], 1)[0]) and (found := self._proof(chosen[0], new)):
+            return found
         failed = [entry for entry in reversed(allowed) if entry.failed and may_call(entry)][:1]
-        fresh = self._again([*chosen, *failed], 1)
+        fresh = self._attempt([*chosen, *failed], 1)
         is_mended = bool(failed) and fresh.pop() is not None
-        return replace(self._compared(chosen, fresh), mended=is_mended)
+        if not any(fresh):
+            raise self._down(f"it failed in all {len(chosen)} calls of the journal that were made again to test that")
+        wanted, ran = len(chosen), dict[int, tuple[Entry, Outputs]]()
+        for left in range(_REPLACEMENTS, -1, -1):
+            pairs = list(zip(chosen, self._again(chosen, 1), strict=True))
+            ran |= {old.line.number: (old, new) for old, new in pairs if new is not None}
+            lost = {old.point for old, new in pairs if new is None}
+            crashed |= lost
+            # Under "fail" a crash is a response, which no other call can vouch for.
+            if not lost or not left or bound.model.on_failure == "fail":
+                break
+            chosen = choose()
+        finding = self._compared(list(ran.values()))
+        if finding.outcome != DIFFERENT and (lost or len(ran) < wanted):
+            return self._too_few(next(iter(ran.values()))[0], len(crashed))
+        return replace(finding, mended=is_mended)
 
-    def _compared(self, chosen: Sequence[Entry], fresh: Sequence[Outputs | None]) -> _Finding:
-        ran = [(old, new) for old, new in zip(chosen, fresh, strict=True) if new is not None]
-        if not ran:
-            raise ModelError(
-                f"the model of {self._bound.label} may have changed, and it failed in all {len(chosen)} calls of the "
-                "journal that were made again to test that. Mend it, or start a new journal"
-            )
-        crashes_by_chance = self._bound.model.on_failure == "skip" and any(entry.failed for entry in self._entries)
-        if len(ran) < len(chosen) and not (crashes_by_chance and 2 * len(ran) > len(chosen)):
-            return self._different(self._difference(chosen[list(fresh).index(None)], None))
+    def _could_serve(self) -> bool:
+        """Calls that failed, or that were made with other constants, are no loss."""
+        points = [entry.point for entry in self._entries if not entry.failed]
+        return bool(points) and bool(self._model.coordinates(np.array(points))[1].any())
+
+    def _compared(self, ran: Sequence[tuple[Entry, Outputs]]) -> _Finding:
         differing = [(old, new) for old, new in ran if self._difference(old, new)]
         if not differing:
             return _Finding(SAME)
-        old, new = differing[0]
+        if found := self._proof(*differing[0]):
+            return found
+        second = self._again([old for old, _ in ran], 2)
+        triples = [(old.outputs, new, other) for (old, new), other in zip(ran, second, strict=True) if other]
+        if len(triples) < 2 or 2 * len(triples) <= len(ran):
+            return self._untested("too few calls could be made again to tell a change from noise")
+        if not self._is_within_noise(triples):
+            return self._different(self._difference(*differing[0]))
+        note = (
+            f"The model of {self._bound.label} may have changed, which its noise would hide. So its "
+            f"{len(self._entries):,} earlier runs in the journal are not replayed, and serve only as data."
+        )
+        return _Finding(WITHIN_NOISE, note=note)
+
+    def _proof(self, old: Entry, new: Outputs) -> _Finding | None:
+        """A model that gives the same response twice has no noise that could explain a difference."""
+        if not (difference := self._difference(old, new)):
+            return None
         if self._bound.model.noise != "none":
-            # A model that gives the same response twice has no noise that could explain the difference.
-            is_noisy = self._difference(replace(old, outputs=new), self._again([old], 2)[0])
-            if is_noisy and self._is_within_noise(ran):
-                note = (
-                    f"The model of {self._bound.label} may have changed, which its noise would hide. So its "
-                    f"{len(self._entries):,} earlier runs in the journal are not replayed, and serve only as data."
-                )
-                return _Finding(WITHIN_NOISE, note=note)
-        return self._different(self._difference(old, new))
+            second = self._again([old], 2)[0]
+            if second is None or self._difference(replace(old, outputs=new), second):
+                return None
+        return self._different(difference)
 
-    def _again(self, entries: Sequence[Entry], attempt: int) -> list[Outputs | None]:
-        """Each with the seed that it had."""
-        calls = [Call(entry.point, twin=(entry.line.number, attempt)) for entry in entries]
-        for call, entry in zip(calls, entries, strict=True):
-            if entry.line.seed is not None and self._bound.model.seed_input is not None:
-                self._journal.calls[self._bound].seeds[call] = entry.line.seed
-        if new := [call for call in calls if call not in self._made]:
-            self._made |= zip(new, self._evaluator.again(self._bound, new), strict=True)
-        return [self._made[call] for call in calls]
+    def _too_few(self, ran: Entry, crashes: int) -> _Finding:
+        """A call that `ran` a moment ago shows whether the solver has gone down, which must not cost the old calls."""
+        if not self._evaluator.by_hand and self._again([ran], 3)[0] is None:
+            raise self._down("it stopped running while calls of the journal were made again to test that")
+        return self._untested(f"{crashes} of them failed twice when they were made again")
 
-    def _difference(self, old: Entry, new: Outputs | None) -> str:
+    def _again(self, entries: Sequence[Entry], turn: int) -> list[Outputs | None]:
+        """The `turn`-th new response at each point. A call that fails gets a second attempt, as it may be by chance."""
+        first = self._attempt(entries, turn)
+        second = iter(self._attempt([entry for entry, new in zip(entries, first, strict=True) if new is None], -turn))
+        return [next(second) if new is None else new for new in first]
+
+    def _attempt(self, entries: Sequence[Entry], turn: int) -> list[Outputs | None]:
+        """Once for each `turn`, which is negative for a second attempt."""
+        if new := [entry for entry in entries if (entry.line.number, turn) not in self._made]:
+            found = self._evaluator.again(self._bound, [self._next_call(entry) for entry in new])
+            self._made |= zip(((entry.line.number, turn) for entry in new), found, strict=True)
+        return [self._made[entry.line.number, turn] for entry in entries]
+
+    def _next_call(self, entry: Entry) -> Call:
+        """With the seed that it had. A crash in an earlier test says nothing of today, so it is passed over."""
+        while True:
+            self._attempts[entry.line.number] += 1
+            call = Call(entry.point, twin=(entry.line.number, self._attempts[entry.line.number]))
+            past = self._calls.entries.get(call)
+            if past is None or not past.failed or entry.failed:
+                break
+            if self._evaluator.by_hand and past.line.study == self._journal.study:  # this test spans several asks
+                break
+        if entry.line.seed is not None and self._bound.model.seed_input is not None:
+            self._calls.seeds[call] = entry.line.seed
+        return call
+
+    def _difference(self, old: Entry, new: Outputs) -> str:
         """In words, if there is more than rounding."""
         where = f"at {self._bound.point_text(np.array([old.point]))}"
-        if new is None:
-            return f"{where}, a new call fails"
         for name, value in (old.outputs or {}).items():
             then, now = np.asarray(value), np.asarray(new[name])
             if then.shape != now.shape and max(then.size, now.size) > 1:
                 return f"{where}, {name!r} had the shape {then.shape}, but a new call gives {now.shape}"
             bounded = self._bound.returned.bounded(name, then.shape).ravel()
             then, now = then.ravel()[bounded], now.ravel()[bounded]
-            excess = np.abs(now - then) - self._tolerances[name] - _LAST_DIGITS * np.abs(then)
+            excess = np.abs(now - then) - self._tolerances.of(name, old.outputs or {}, then)
             if excess[worst := excess.argmax()] > 0:
-                return f"{where}, {name!r} was {then[worst]:.6g}, but a new call gives {now[worst]:.6g}"
+                return f"{where}, {name!r} was {then[worst]:.9g}, but a new call gives {now[worst]:.9g}"
         return ""
 
-    def _is_within_noise(self, ran: Sequence[tuple[Entry, Outputs]]) -> bool:
+    def _is_within_noise(self, triples: Sequence[tuple[Outputs | None, Outputs, Outputs]]) -> bool:
         """Whether the old calls lie as near to two new ones at each point as those do to each other."""
-        second = self._again([old for old, _ in ran], 2)
-        triples = [(old.outputs, new, other) for (old, new), other in zip(ran, second, strict=True) if other]
-        if (count := len(triples)) < 2:
-            return False
-        then, first, again = (_least_margins(self._bound, calls) for calls in zip(*triples, strict=True))
-        level = 1 - _FALSE_ALARM / len(then)
-        for output, states in self._bound.returned.states.items():
-            for name in states:
-                shifts = (first[name] + again[name]) / 2 - then[name]
-                # Against the mean of two calls, the shift of an unchanged model has 3/2 of the variance of one call.
-                variance = 3 / 2 * np.mean((first[name] - again[name]) ** 2) / 2 + self._tolerances[output] ** 2
-                is_scattered = np.mean(shifts**2) > special.fdtri(count, count, level) * variance
-                is_biased = count * shifts.mean() ** 2 > special.fdtri(1, count, level) * variance
-                if is_scattered or is_biased:
-                    return False
+        then, first, again = (least_margins(self._bound, calls) for calls in zip(*triples, strict=True))
+        count, level = len(triples), 1 - _FALSE_ALARM / len(then)
+        for name in then:
+            shifts = (first[name] + again[name]) / 2 - then[name]
+            # Against the mean of two calls, the shift of an unchanged model has 3/2 of the variance of one call.
+            variance = 3 / 2 * np.mean((first[name] - again[name]) ** 2) / 2 + self._tolerances.near_failure(name) ** 2
+            is_scattered = np.mean(shifts**2) > special.fdtri(count, count, level) * variance
+            is_biased = count * shifts.mean() ** 2 > special.fdtri(1, count, level) * variance
+            if is_scattered or is_biased:
+                return False
         return True
+
+    def _down(self, how: str) -> ModelError:
+        return ModelError(
+            f"the model of {self._bound.label} may have changed, and {how}. Mend it, or start a new journal"
+        )
+
+    def _untested(self, reason: str) -> _Finding:
+        note = (
+            f"The model of {self._bound.label} may have changed, and its {len(self._entries):,} earlier runs in the "
+            f"journal could not be tested: {reason}. This study does not use them, and they stay in the file."
+        )
+        return _Finding(UNTESTED, note=note)
 
     def _different(self, difference: str) -> _Finding:
         note = (
@@ -189,7 +266,3 @@ class _Test:
 
 def _shapes(outputs: Outputs) -> dict[str, tuple[int, ...]]:
     return {name: getattr(value, "shape", ()) for name, value in outputs.items()}
-
-
-def _least_margins(bound: BoundModel, calls: Sequence[Outputs | None]) -> dict[str, Array]:
-    return bound.returned.least_margins(len(calls), blocks_of(calls))

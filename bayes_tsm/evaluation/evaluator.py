@@ -18,6 +18,7 @@ from bayes_tsm.evaluation.blocks import Block, Outputs, blocks_of, by_call
 from bayes_tsm.evaluation.bound_model import MAX_ENTRIES, BoundModel
 from bayes_tsm.evaluation.call_log import CallLog
 from bayes_tsm.evaluation.errand import Errand, Outcome
+from bayes_tsm.evaluation.flags import OnBound
 from bayes_tsm.evaluation.journal import Journal
 from bayes_tsm.evaluation.model_calls import Call
 from bayes_tsm.evaluation.seeds import Seeds, SeedStream
@@ -62,7 +63,7 @@ class Evaluator:
     ) -> None:
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise ProblemError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
-        self.journal, self._on_calls, self._by_hand = journal, on_calls, by_hand
+        self.journal, self._on_calls, self.by_hand = journal, on_calls, by_hand
         self._grad = torch.is_grad_enabled()
         self._workers = None if executor is None else Workers[_Task](executor, self._grad, journal is not None)
         self.calls: Counter[BoundModel] = Counter()
@@ -71,6 +72,7 @@ class Evaluator:
         self._stream = SeedStream(seed)
         self.logs: dict[BoundModel, CallLog] = {}
         """The calls of a model that is given a log here are added to it."""
+        self.on_bound = OnBound()
 
     def evaluate(self, requests: Mapping[BoundModel, Array]) -> dict[BoundModel, Array]:
         """The responses at each model's points, in their order. A failed point that is tolerated is a row of NaN."""
@@ -93,7 +95,7 @@ class Evaluator:
         self._found: dict[BoundModel, list[Block]] = {bound: [] for bound in requests}
         self._seeds = {bound: self._draw(bound) for bound in requests if bound.model.seed_input is not None}
         missing = {bound: rows for bound in requests if len(rows := self._replay(bound))}
-        if missing and self._by_hand:
+        if missing and self.by_hand:
             raise AwaitingResults([(bound, self._keys[bound][row]) for bound, rows in missing.items() for row in rows])
         tasks = self._tasks(missing)
         if self._workers is None:

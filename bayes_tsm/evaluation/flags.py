@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -18,13 +20,42 @@ _LEAST_SPREAD = 0.01  # of some input's size; over a shorter distance, a rounded
 _OFF_PLANE = 1e-6  # of the step between the two values; less is rounding
 
 
+class OnBound:
+    """The limit states of a run whose margin has been exactly 0 at every call, over more than one point.
+
+    A clipped margin does that until its first failure, and so does a flag that says "fails" throughout.
+    """
+
+    def __init__(self) -> None:
+        self._first: dict[str, Tensor] = {}
+        self._repeated: set[str] = set()
+        self._left: set[str] = set()
+
+    def see(self, name: str, x: Tensor, margins: Tensor) -> None:
+        if (margins[margins.isfinite()] != 0).any():
+            self._left.add(name)
+        elif (first := self._first.setdefault(name, x[0].clone())).shape != x[0].shape or (x != first).any():
+            self._repeated.add(name)
+
+    def doubt(self, names: Iterable[str]) -> str:
+        """Why a run that has ended proves nothing of these limit states, if that is so."""
+        if not (stuck := [repr(name) for name in names if name in self._repeated and name not in self._left]):
+            return ""
+        return (
+            f"The response of {', '.join(stuck)} lay exactly on its bound at every call, as that of a truth value "
+            "would, so nothing shows that it can fail. Return a margin that is positive where it is safe and negative "
+            "on failure."
+        )
+
+
 class FlagCheck:
     """Only calls can show what a model returns, so a flag is refused after the first few.
 
     Each response is followed until it fails or takes a third value, which an honest one does at once.
     """
 
-    def __init__(self, margins: ProblemMargins) -> None:
+    def __init__(self, margins: ProblemMargins, on_bound: OnBound) -> None:
+        self._on_bound = on_bound
         self._suspects = {
             model: {name: _Suspect(margins.problem, model, name) for name in model.names if name != COST}
             for model in margins.models
@@ -40,6 +71,7 @@ class FlagCheck:
         for name in list(suspects):
             column = model.names.index(name)
             margins = data.entries.get(name, data.margins[:, [column]])
+            self._on_bound.see(name, data.x, margins)
             if not suspects[name].remains_after(data.x, data.responses[:, column], margins):
                 del suspects[name]
             elif suspects[name].is_flag():
@@ -50,7 +82,8 @@ class _Suspect:
     """A limit state or a simulated constraint that has taken at most two values, and has not failed."""
 
     def __init__(self, problem: CompiledProblem, model: ModelMargins, name: str) -> None:
-        if name in problem.components:
+        self._is_limit_state = name in problem.components
+        if self._is_limit_state:
             self._label, self._state = f"limit state {name!r}", problem.components[name][0]
         else:
             self._label, self._state = name, LimitState(problem.simulated[name])
@@ -73,6 +106,8 @@ class _Suspect:
 
     def is_flag(self) -> bool:
         if len(self._calls) < _LEAST_POINTS or self._margins.min() > 0:
+            return False
+        if self._is_limit_state and len(self._responses) == 1:  # it may be clipped, and is left to `OnBound`
             return False
         x, margins = tensor(list(self._calls)), tensor(list(self._calls.values()))
         if not (x.amax(0) - x.amin(0) > _LEAST_SPREAD * x.abs().amax(0)).any():

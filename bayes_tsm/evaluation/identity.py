@@ -25,7 +25,10 @@ class Identity:
     def __init__(self, bound: BoundModel, in_study: bool = False, before: Digests | None = None) -> None:
         self._function, self._names, self._in_study = bound.model.function, _names(bound), in_study
         self.before = before or digests_of(self._function)
-        self._is_by_hand = self._function is None or (in_study and UNREADABLE in self.before)
+        self._is_by_hand = self._function is None
+        self.is_unreadable = UNREADABLE in self.before
+        self.goes_on = True
+        """Whether a `Study` of a function that cannot be read stays with the revision for which it last asked."""
         self._note_key = bound.key
         self._written_by_model: set[str] = set()
         self.place: tuple[int, int] | None = None
@@ -61,11 +64,15 @@ class Identity:
         is_noted = self._note_key in noted and self._matches(noted[self._note_key])
         return 0 if is_noted and set(stored.declared) & set(self._names) else None
 
-    def revision_under_test(self, stored: StoredModel) -> int | None:
+    def revision_under_test(self, stored: StoredModel, study: str) -> int | None:
         """The revision for which a `Study` has asked to repeat calls, if only the same digests have moved again.
 
         A counter or a scratch file changes with each call that the user makes, and the test would never end.
+        A function that cannot be read may have changed at every ask, so the `Study` tests it only before it ends.
         """
+        if self._in_study and self.is_unreadable:
+            asked = {line.revision for line in stored.lines if line.asked and line.study == study}
+            return max(asked) if asked and self.goes_on and stored.is_unreadable(max(asked)) else None
         if not self._in_study or self._is_by_hand or len(stored.digests) < 2:
             return None
         *_, previous, latest = sorted(stored.digests)

@@ -75,7 +75,7 @@ class Journal:
             if bound not in places:
                 stored.append(StoredModel(bound.inputs, bound.outputs, set(bound.outputs)))
             if revision is None:
-                revision = identity.revision_under_test(stored[index])
+                revision = identity.revision_under_test(stored[index], self.study)
             if revision is None:
                 revision = 1 + max([0, *stored[index].digests, *(line.revision for line in stored[index].lines)])
             self.calls[bound] = ModelCalls(bound, stored[index], revision, self.study, begun)

@@ -12,7 +12,7 @@ import numpy as np
 from bayes_tsm.errors import ProblemError
 from bayes_tsm.evaluation.blocks import Outputs
 from bayes_tsm.evaluation.locked_file import LockedFile
-from bayes_tsm.models.digests import Accepted
+from bayes_tsm.models.digests import UNREADABLE, Accepted
 from bayes_tsm.numerics import Array
 
 FORMAT, VERSION = "bayes_tsm.journal", 4
@@ -67,6 +67,9 @@ class StoredModel:
     lines: list[CallLine] = field(default_factory=list)
     digests: dict[int, list[Accepted]] = field(default_factory=dict)
     comparisons: list[Comparison] = field(default_factory=list)
+
+    def is_unreadable(self, revision: int) -> bool:
+        return any(UNREADABLE in record for record in self.digests.get(revision, ()))
 
 
 class Contents:

@@ -52,7 +52,7 @@ class MarginEvaluator:
         self._earlier = EarlierRuns(evaluator.journal, table)
         self._remembered: dict[tuple[ModelMargins, bytes], Tensor] = {}
         self._typical: dict[ModelMargins, Tensor] = {}
-        self._flags = FlagCheck(margins)
+        self._flags = FlagCheck(margins, evaluator.on_bound)
         self._table = table or {}
         self._rest: RestOf | None = None
         # The points and responses so far, in case a field gets more terms and the run starts again from them.

@@ -9,20 +9,17 @@ from typing import Any
 
 from bayes_tsm.checks import whole
 from bayes_tsm.errors import ProblemError
-from bayes_tsm.evaluation.comparison import compare_revisions
+from bayes_tsm.evaluation.comparison import Totals, compare_revisions, with_repeats
 from bayes_tsm.evaluation.earlier import RunsSource, TableRuns, read_runs
 from bayes_tsm.evaluation.evaluator import Evaluator
 from bayes_tsm.evaluation.identity import Identity
 from bayes_tsm.evaluation.journal import Journal
 from bayes_tsm.evaluation.locked_file import LockedFile
-from bayes_tsm.evaluation.margins import ModelMargins
 from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.fingerprint import fingerprint
 from bayes_tsm.methods.goal import Goal
 from bayes_tsm.methods.method import Method, check_fits, has_surrogate
-from bayes_tsm.methods.statement import unit_of
 from bayes_tsm.models.model import Model
-from bayes_tsm.numerics import Array
 from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.results.result import Iteration, Result
 
@@ -70,26 +67,16 @@ class Setup:
         return Journal(file, self.context.margins.bound_models, self.fingerprint, identities)
 
     def compare_revisions(self, journal: Journal, evaluator: Evaluator) -> None:
-        compare_revisions(journal, self.context.margins, evaluator, has_surrogate(self.method), self._is_allowed)
+        compare_revisions(journal, self.context.margins, evaluator, has_surrogate(self.method))
 
-    def _is_allowed(self, model: ModelMargins, x: Array) -> bool:
-        """Whether a call's design meets the cheap constraints. A call that does not show its whole design may."""
-        design, variables = self.context.design_problem, self.context.margins.variables
-        values = dict(zip(model.space.names, x.tolist(), strict=True))
-        if design.simulated or any(name not in values or name in variables.random for name in variables.designs):
-            return True
-        return not design.broken_constraints(unit_of(self.context.problem, values).clamp(0, 1))
+    def concluded(self, results: tuple[Result, ...], evaluator: Evaluator) -> tuple[Result, ...]:
+        """With what the run's `evaluator` and its journal know, and the method does not."""
+        return tuple(self._concluded(result, evaluator) for result in results)
 
-    def with_comparisons(self, results: tuple[Result, ...], journal: Journal) -> tuple[Result, ...]:
-        """With the calls that were made again to compare revisions of the models, and with what they showed."""
-        bound_models = self.context.margins.bound_models
-        entries = [entry for bound in bound_models for entry in journal.made_again(bound)]
-        return tuple(
-            replace(
-                result,
-                calls=result.calls + sum(entry.calls for entry in entries),
-                failed_calls=result.failed_calls + sum(entry.failures for entry in entries),
-                message=" ".join([result.message, *journal.notes(bound_models)]),
-            )
-            for result in results
-        )
+    def _concluded(self, result: Result, evaluator: Evaluator) -> Result:
+        margins = self.context.margins
+        if doubt := evaluator.on_bound.doubt(margins.problem.components):
+            status, message = ("stalled", doubt) if result.converged else (result.status, f"{doubt} {result.message}")
+            result = replace(result, converged=False, status=status, message=message)
+        own = Totals(calls=result.calls, failed_calls=result.failed_calls, message=result.message)
+        return replace(result, **with_repeats(own, evaluator.journal, margins.bound_models))

@@ -103,7 +103,7 @@ def _run(
                 stack.callback(kept.note_digests)
                 setup.compare_revisions(kept, repeats)
             results = solve_by(method, setup.context, MarginEvaluator(setup.context.margins, calls, setup.table))
-        return results if kept is None else setup.with_comparisons(results, kept)
+        return setup.concluded(results, calls)
 
 
 def _stops(callback: Callable[[Iteration], object] | None) -> Callable[[Iteration], bool]:

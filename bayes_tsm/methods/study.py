@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -11,13 +12,14 @@ import numpy as np
 import torch
 
 from bayes_tsm.checks import PathLike, whole
-from bayes_tsm.errors import ProblemError
+from bayes_tsm.errors import ProblemError, ReliabilityWarning
 from bayes_tsm.evaluation.blocks import Outputs
 from bayes_tsm.evaluation.bound_model import MAX_ENTRIES, BoundModel
 from bayes_tsm.evaluation.earlier import RunsSource
 from bayes_tsm.evaluation.evaluator import AwaitingResults, Evaluator
 from bayes_tsm.evaluation.identity import Identity
 from bayes_tsm.evaluation.journal import Journal
+from bayes_tsm.evaluation.journal_lines import SAME, WITHIN_NOISE, Comparison
 from bayes_tsm.evaluation.locked_file import LockedFile
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.model_calls import Call
@@ -25,7 +27,7 @@ from bayes_tsm.frozen import FrozenDict
 from bayes_tsm.learning.loop import Checkpoint, StaleCheckpoint, drive
 from bayes_tsm.methods.adaptive.front import FrontLoop, FrontState
 from bayes_tsm.methods.adaptive.method import AdaptiveTSM
-from bayes_tsm.methods.method import Method, solve_by
+from bayes_tsm.methods.method import Method, has_surrogate, solve_by
 from bayes_tsm.methods.setup import Setup
 from bayes_tsm.methods.solve import warned
 from bayes_tsm.models.digests import Digests, accepted, changed
@@ -55,6 +57,7 @@ class _Cache:
 
     asked_with: dict[Model, Digests] = field(default_factory=dict)
     moving: dict[Model, set[str]] = field(default_factory=dict)  # the digests that have moved in every round so far
+    witnessed: dict[Model, int] = field(default_factory=dict)  # the revision that this object has begun or tested
 
     def keep(self, checkpoint: Checkpoint[FrontState, tuple[Result, ...]]) -> None:
         self.checkpoint = checkpoint
@@ -64,6 +67,18 @@ class _Cache:
             self.asked_with[bound.model] = journal.identities[bound.model].before
             if calls.entries:  # from now on, a change of the model could hide among the digests that move
                 self.moving.setdefault(bound.model, set())
+
+    def is_in_doubt(self, journal: Journal, bound: BoundModel) -> bool:
+        """As a study ends: whether its calls may be of another function than today's, which cannot be read."""
+        calls = journal.calls[bound]
+        if not journal.identities[bound.model].is_unreadable:
+            return False
+        found = [past for past in calls.stored.comparisons if past.revision == calls.revision]
+        # Noise makes a study begin anew after each test, so it may end once without a further one. The journal is told.
+        if any(past.outcome == WITHIN_NOISE for past in found) and all(past.tested for past in found):
+            journal.note_comparison(bound, Comparison(calls.revision, (), bound.outputs, SAME))
+            self.witnessed[bound.model] = calls.revision
+        return self.witnessed.get(bound.model) != calls.revision
 
     def identity_at_tell(self, bound: BoundModel) -> Identity:
         """A function that counts or caches its calls moves the same digests whenever the user runs it."""
@@ -123,17 +138,42 @@ class Study:
                 self._cache.setup.context.models_before.update(setup.context.models_before)
                 yield self._cache.setup, file
 
-    def _advance(self) -> tuple[Result, ...] | list[Request]:
+    def _advance(self, may_ask: bool = True) -> tuple[Result, ...] | list[Request]:
         with self._held() as (setup, file):
-            identities = {b.model: Identity(b, in_study=True) for b in setup.context.margins.bound_models}
-            journal = setup.journal_in(file, identities)
-            self._cache.note_ask(journal)
-            try:
-                return self._replay(setup, journal)
-            except StaleCheckpoint:
-                self._cache.checkpoint = None
-                journal.read()
-                return self._replay(setup, journal)
+            state, journal = self._attempt(setup, file, ())
+            if isinstance(state, list):
+                return state
+            doubted = [bound for bound in journal.calls if self._cache.is_in_doubt(journal, bound)]
+            if doubted and may_ask:
+                return self._attempt(setup, file, doubted)[0]
+            for bound in doubted:
+                warnings.warn(
+                    f"The model of {bound.label} cannot be read, so nothing shows that the journal's calls are of it "
+                    "as it is today. Call ask() first, which hands out a few of them again.",
+                    ReliabilityWarning,
+                    stacklevel=4,
+                )
+            return state
+
+    def _attempt(
+        self, setup: Setup, file: LockedFile, doubted: Sequence[BoundModel]
+    ) -> tuple[tuple[Result, ...] | list[Request], Journal]:
+        """The `doubted` models begin a new revision, so that their calls are put to the test."""
+        identities = {b.model: Identity(b, in_study=True) for b in setup.context.margins.bound_models}
+        for bound in doubted:
+            identities[bound.model].goes_on = False
+        journal = setup.journal_in(file, identities)
+        self._cache.note_ask(journal)
+        for bound, calls in journal.calls.items():
+            is_new = calls.revision not in calls.stored.digests
+            if is_new or calls.untested(trusts_other_studies=has_surrogate(self.method)):
+                self._cache.witnessed[bound.model] = calls.revision
+        try:
+            return self._replay(setup, journal), journal
+        except StaleCheckpoint:
+            self._cache.checkpoint = None
+            journal.read()
+            return self._replay(setup, journal), journal
 
     def _replay(self, setup: Setup, journal: Journal) -> tuple[Result, ...] | list[Request]:
         calls, repeats = (Evaluator(journal=journal, by_hand=True, seed=setup.context.root_seed) for _ in range(2))
@@ -147,7 +187,7 @@ class Study:
             setup.compare_revisions(journal, repeats)
             is_adaptive = isinstance(self.method, AdaptiveTSM)
             results = solve_by(self.method, setup.context, evaluator, resumed if is_adaptive else None)
-            return setup.with_comparisons(results, journal)
+            return setup.concluded(results, calls)
         except AwaitingResults as awaiting:
             return [
                 Request(
@@ -176,7 +216,7 @@ class Study:
             journal.answer(number, None if response is None else _told(response, bound, call, journal))
 
     def _ended(self) -> tuple[Result, ...]:
-        if isinstance(state := self._advance(), list):
+        if isinstance(state := self._advance(may_ask=False), list):
             raise ProblemError(f"the study has not ended: requests {[request.number for request in state]} are open")
         return state
 

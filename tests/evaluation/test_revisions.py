@@ -293,3 +293,161 @@ def test_a_journal_of_format_4_loses_no_call_and_keeps_its_revisions_apart(journ
     assert (result.status, result.cost) == ("converged", pytest.approx(6, rel=0.01))
     assert loads <= set(result.training_sets[0].inputs["S"])
     assert journal.read_bytes().startswith(stored)
+
+
+def outcomes(journal):
+    return [line["outcome"] for line in map(json.loads, journal.read_text().splitlines()) if "outcome" in line]
+
+
+def cubic(factor, offset=0.0):
+    variables = {"a": tsm.Design(0.1, 20), "R": tsm.Normal(mean=1, std=0.05), "S": tsm.Normal(mean=1, std=0.1)}
+    state = tsm.LimitState(lambda a, R, S: offset + a**3 * R - factor * S, lower=offset, beta=3)
+    return tsm.Problem(variables, lambda a: a, {"g": state})
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e5])
+def test_a_wide_design_range_does_not_hide_a_change(journal, offset):
+    tsm.solve(cubic(1.0, offset), tsm.DualSurrogateTSM(), journal=journal)
+    with pytest.warns(**SET_ASIDE):
+        volume = tsm.solve(cubic(1.1, offset), tsm.DualSurrogateTSM(), journal=journal).design["a"] ** 3
+    assert (volume - 1.1) / math.hypot(0.05 * volume, 0.11) == pytest.approx(3, abs=0.05)
+
+
+@pytest.mark.parametrize("method", [tsm.SORA(), QUICK], ids=["sora", "adaptive"])
+def test_a_change_beyond_the_printed_digits_is_none(journal, method):
+    first, _ = solved(usage(), journal, method)
+    assert solved(usage(1 + 1e-6), journal, method)[0].design == first.design
+    assert outcomes(journal) == ["same"]
+
+
+def sampled(journal, monkeypatch, remark, crashes=lambda call, load: False, policy="skip", factor=1.0, seed=0):
+    """The estimate and its new calls. Whether one `crashes` is hidden from the digests, as a licence server is."""
+    loads = []
+
+    def solver(area, load):
+        loads.append(load)
+        return math.nan if crashes(len(loads), load) else factor * load / area
+
+    monkeypatch.setattr("bayes_tsm.evaluation.identity.digests_of", lambda function: {"its code": str(remark)})
+    problem = bar(solver, vectorized=False, on_failure=policy)
+    return tsm.assess(problem, {"area": 11}, tsm.MonteCarlo(100), journal=journal, seed=seed)["g"], len(loads)
+
+
+@pytest.mark.parametrize("policy", ["skip", "fail"])
+def test_a_chance_crash_among_the_repeats_costs_one_call(journal, monkeypatch, policy):
+    first, _ = sampled(journal, monkeypatch, 0, policy=policy)
+    second, calls = sampled(journal, monkeypatch, 1, lambda call, load: call == 1, policy)
+    assert (second.beta, second.calls, second.failed_calls, calls) == (first.beta, 107, 1, 7)
+
+
+def test_another_call_stands_in_for_one_that_keeps_crashing_only_where_crashes_are_skipped(journal, monkeypatch):
+    first, _ = sampled(journal, monkeypatch, 0)
+    nearest = min((line["inputs"]["load"] for line in paid(journal)[50:]), key=lambda load: abs(load - 11))
+    shutil.copy(journal, other := journal.with_name("other"))
+    second, calls = sampled(journal, monkeypatch, 1, lambda call, load: load == nearest)
+    assert (second.beta, outcomes(journal), calls < 15) == (first.beta, ["same"], True)
+    with pytest.warns(tsm.ReliabilityWarning, match="could not be tested: 1 of them failed twice"):
+        sampled(other, monkeypatch, 1, lambda call, load: load == nearest, "fail")
+    assert outcomes(other) == ["untested"]
+
+
+def test_too_few_good_repeats_prove_nothing_and_another_study_tests_anew(journal, monkeypatch):
+    sampled(journal, monkeypatch, 0)
+    with pytest.warns(tsm.ReliabilityWarning, match="could not be tested"):
+        sampled(journal, monkeypatch, 1, lambda call, load: call < 40 and abs(load - 11) < 0.5)
+    sampled(journal, monkeypatch, 1, seed=1)
+    assert outcomes(journal) == ["untested", "same"]
+
+
+def test_a_solver_that_goes_down_among_the_repeats_loses_no_call(journal, monkeypatch):
+    first, _ = sampled(journal, monkeypatch, 0)
+    with pytest.raises(tsm.ModelError, match="stopped running"):
+        sampled(journal, monkeypatch, 1, lambda call, load: call > 2)
+    second, calls = sampled(journal, monkeypatch, 1)
+    assert (second.beta, calls, outcomes(journal)) == (first.beta, 4, ["same"])
+
+
+def test_an_older_revision_is_not_condemned_by_a_crash(journal, monkeypatch):
+    first, _ = sampled(journal, monkeypatch, 0)
+    with pytest.warns(**SET_ASIDE):
+        sampled(journal, monkeypatch, 1, factor=1.05)
+    with pytest.warns(**SET_ASIDE):  # the latest revision takes seven calls
+        third, calls = sampled(journal, monkeypatch, 2, lambda call, load: call == 8)
+    assert (third.beta, calls, outcomes(journal)) == (first.beta, 14, ["different", "different", "same"])
+
+
+def test_an_older_revision_is_not_condemned_by_noise(journal):
+    generator = np.random.default_rng(0)
+
+    def checked(factor, remark):
+        problem = bar(lambda area, load: usage(factor, remark)(area, load) + generator.normal(0, 0.01, len(load)))
+        return tsm.assess(problem, {"area": 11}, tsm.MonteCarlo(300), journal=journal)["g"]
+
+    checked(1, 0)
+    for factor in (1.1, 1):
+        with pytest.warns(**SET_ASIDE):
+            checked(factor, 1)
+    assert outcomes(journal) == ["different", "different", "within noise"]
+
+
+def test_calls_that_cannot_be_tested_are_not_dropped_in_silence(journal):
+    tsm.solve(bar(usage(), LOADS | {"area": tsm.Design(20, 30)}), tsm.SORA(), journal=journal)
+    with pytest.warns(tsm.ReliabilityWarning, match="none of them lies within today's bounds"):
+        result = tsm.solve(bar(usage(remark=1), LOADS | {"area": tsm.Design(5, 15)}), tsm.SORA(), journal=journal)
+    assert (result.cost, outcomes(journal)) == (pytest.approx(13, rel=1e-4), ["untested"])
+    assert "could not be tested" in result.message
+
+
+def test_an_analysis_repeats_calls_only_at_allowed_designs_or_at_its_own(journal):
+    def checked(remark):
+        before = len(paid(journal))
+        problem = dataclasses.replace(bar(usage(remark=remark)), constraints={"c": lambda area: area - 17})
+        estimate = tsm.assess(problem, {"area": 13}, tsm.ActiveLearning(), journal=journal)["g"]
+        assert estimate.beta == pytest.approx(3, abs=0.05)
+        return [line["inputs"]["area"] for line in paid(journal)[before:] if "again" in line]
+
+    solved(usage(), journal, tsm.DualSurrogateTSM(samples=24))
+    assert min(checked(1)) >= 17
+    assert min(checked(2)) == 13
+
+
+@pytest.fixture
+def unreadable(monkeypatch):
+    monkeypatch.setattr("bayes_tsm.models.digests._MOST_OBJECTS", 0)
+
+
+@pytest.mark.usefixtures("unreadable")
+@pytest.mark.parametrize("anew", [False, True])
+def test_a_study_of_a_function_that_cannot_be_read_is_tested_once_and_not_at_every_ask(journal, anew):
+    def study(factor):
+        return tsm.Study(bar(usage(factor)), tsm.SORA(), journal=journal)
+
+    first, told = finished(study(1), usage(), anew)
+    assert outcomes(journal) == ["same"] * anew
+    assert 0 <= told - tsm.solve(bar(usage()), tsm.SORA()).calls <= 7 * anew
+    with pytest.warns(tsm.ReliabilityWarning, match="cannot be read"):
+        assert study(1).result().design == first.design
+    with pytest.warns(**SET_ASIDE):
+        assert finished(study(1.2), usage(1.2), anew)[0].cost == pytest.approx(15.6, rel=1e-4)
+
+
+@pytest.mark.usefixtures("unreadable")
+def test_an_edit_that_cannot_be_read_in_the_middle_of_a_study_shows_before_it_ends(journal):
+    study = tsm.Study(bar(usage()), tsm.SORA(), journal=journal)
+    for request in study.ask():
+        study.tell(request.number, usage()(**request.inputs))
+    edited = dataclasses.replace(study, problem=bar(usage(1.0001)))
+    with pytest.warns(**SET_ASIDE):
+        assert finished(edited, usage(1.0001))[0].cost == pytest.approx(13.0013, rel=1e-5)
+
+
+@pytest.mark.usefixtures("unreadable")
+def test_a_study_of_a_noisy_function_that_cannot_be_read_ends_and_is_tested_when_it_is_reopened(journal):
+    generator = np.random.default_rng(0)
+
+    def noisy(area, load):
+        return load / area + generator.normal(0, 1e-4)
+
+    study = tsm.Study(bar(noisy), tsm.DualSurrogateTSM(samples=12), journal=journal)
+    assert finished(study, noisy, anew=True)[0].cost == pytest.approx(13, rel=0.02)
+    assert dataclasses.replace(study).ask()

@@ -5,6 +5,7 @@ import pytest
 
 import bayes_tsm as tsm
 from bayes_tsm.methods.design_problem import DesignProblem
+from bayes_tsm.report.verification import UNKNOWN, verdict
 from tests.helpers import Counter
 
 LOAD = tsm.Normal(mean=10, std=1)
@@ -94,3 +95,41 @@ def test_an_analysis_refuses_it_too_unless_the_bound_lies_between_its_values():
 def test_a_simulated_margin_may_be_0_and_1_at_two_entries():
     problem = listed(constraints={"least": tsm.Model(lambda a, n: n - 1 + 0 * a)})
     assert tsm.solve(problem, QUICK).design == {"a": 6, "b": 1, "n": 1}
+
+
+@pytest.mark.parametrize(
+    ("response", "bounds"),
+    [
+        (lambda R, S: np.minimum(R - S, 0), {}),
+        (lambda R, S: np.where(S > R, -1, 0), {}),
+        (lambda R, S: np.maximum(S - R, 0), {"upper": 0}),
+        (lambda R, S: np.maximum(S / R, 1), {"upper": 1}),
+    ],
+)
+def test_a_clipped_margin_is_no_flag_before_its_first_failure(response, bounds):
+    variables = {"R": LOAD, "S": tsm.Normal(mean=4.7, std=1)}
+    clipped, plain = (
+        tsm.assess(tsm.Problem(variables, None, {"g": state}), {}, tsm.MonteCarlo(300_000))["g"]
+        for state in (tsm.LimitState(response, **bounds), tsm.LimitState(lambda R, S: R - S))
+    )
+    assert clipped == plain
+    assert clipped.beta == pytest.approx(5.3 / 2**0.5, abs=0.15)
+
+
+def never_fitting():
+    variables, model, _ = bar(lambda area, load: area >= 100 + load)
+    return tsm.Problem(variables, lambda area: area, {"g": tsm.LimitState(model["fits"], beta=3)})
+
+
+@pytest.mark.filterwarnings("ignore:invalid value encountered in divide")  # the search for jumps, on level data
+@pytest.mark.parametrize("method", [tsm.AdaptiveTSM(max_calls=15), QUICK, tsm.SORA()], ids=["adaptive", "loop", "sora"])
+def test_a_solve_whose_response_never_left_its_bound_has_not_converged(method):
+    with pytest.warns(tsm.ReliabilityWarning, match="'g' lay exactly on its bound at every call"):
+        assert not tsm.solve(never_fitting(), method).converged
+
+
+@pytest.mark.parametrize("method", [tsm.FORM(), tsm.MonteCarlo(20_000)], ids=["form", "monte carlo"])
+def test_an_analysis_whose_response_never_left_its_bound_confirms_nothing(method):
+    with pytest.warns(tsm.ReliabilityWarning, match="'g' lay exactly on its bound at every call"):
+        estimate = tsm.assess(never_fitting(), {"area": 6}, method)["g"]
+    assert (estimate.converged, verdict(estimate, 3)) == (False, UNKNOWN)

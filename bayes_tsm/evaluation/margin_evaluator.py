@@ -6,18 +6,17 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from bayes_tsm.evaluation.bound_model import BoundModel
+from bayes_tsm.evaluation.calls_made import CallsMade
 from bayes_tsm.evaluation.dataset import Dataset
-from bayes_tsm.evaluation.earlier import EarlierRuns, TableRuns, distinct_rows
+from bayes_tsm.evaluation.earlier import EarlierRuns, TableRuns
 from bayes_tsm.evaluation.evaluator import Evaluator
 from bayes_tsm.evaluation.field_inputs import RestOf, drawn_rest
 from bayes_tsm.evaluation.flags import FlagCheck
 from bayes_tsm.evaluation.margins import ModelMargins, ProblemMargins
-from bayes_tsm.numerics import Array, tensor
+from bayes_tsm.numerics import Array
 from bayes_tsm.variables.field import RandomField, with_terms
 
 _MOST_FLOATS = 2**24  # of inputs and responses in one batch: 130 MB
@@ -55,10 +54,7 @@ class MarginEvaluator:
         self._flags = FlagCheck(margins, evaluator.on_bound)
         self._table = table or {}
         self._rest: RestOf | None = None
-        # The points and responses so far, in case a field gets more terms and the run starts again from them.
-        self._made: dict[BoundModel, list[tuple[Array, Array]]] | None = None
-        if margins.truncated_fields:
-            self._made = {model.bound: [] for model in margins.models}
+        self._made = CallsMade(evaluator) if margins.truncated_fields else None
 
     def with_rest(self, rest: RestOf) -> MarginEvaluator:
         """For calls whose fields include the terms that they drop."""
@@ -97,13 +93,10 @@ class MarginEvaluator:
         other = self._with_fields({n: with_terms(f.stated, len(f.terms), weighted=False) for n, f in weighted.items()})
         return max(self, other, key=lambda own: sum(map(own._earlier.in_journal, own.margins.models)))
 
-    def calls_made(self, model: ModelMargins) -> Dataset:
+    def calls_made(self) -> dict[ModelMargins, Dataset]:
         """Of a problem with truncated fields: this run's calls so far, as far as the fields' terms can give them."""
-        data = model.dataset(tensor(np.empty((0, len(model.space.names)))), model.bound.returned.rows(0, []))
-        for points, responses in (self._made or {}).get(model.bound, ()):
-            x, is_own = model.coordinates(points)
-            data = data + model.dataset(tensor(x[is_own]), responses[is_own])
-        return data[torch.from_numpy(distinct_rows(model, data.x.numpy()))]
+        found = {model: self._made.of(model) for model in self.margins.models} if self._made else {}
+        return {model: data for model, data in found.items() if data is not None}
 
     @property
     def counts(self) -> CallCounts:
@@ -132,21 +125,16 @@ class MarginEvaluator:
 
     def _responses(self, requests: Mapping[ModelMargins, Tensor]) -> dict[ModelMargins, Array]:
         points = {model.bound: model.points(x, self._rest) for model, x in requests.items()}
-        responses = self._evaluator.evaluate(points)
+        responses = (self._made or self._evaluator).evaluate(points)
         for model, x in requests.items():
             self._flags.see(model, x, responses[model.bound])
-            if self._made is not None:
-                self._made[model.bound].append((points[model.bound], responses[model.bound]))
         return {model: responses[model.bound] for model in requests}
 
     def at_start(self) -> Observation:
         """What is known before the run's first call."""
         found = {model: self._earlier.at_start(model) for model in self.margins.models}
         earlier, tabled = {m: data for m, (data, _) in found.items()}, {m: count for m, (_, count) in found.items()}
-        made = {
-            model: self.calls_made(model) for model in self.margins.models if self._made and self._made[model.bound]
-        }
-        return Observation(made, earlier, self.counts, tabled)
+        return Observation(self.calls_made(), earlier, self.counts, tabled)
 
     def observe(self, requests: Mapping[ModelMargins, Tensor]) -> Observation:
         results = self.datasets(requests)

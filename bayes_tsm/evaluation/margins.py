@@ -156,6 +156,7 @@ class ProblemMargins:
         self.problem = problem
         self.variables = problem.variables if variables is None else variables
         self._space_of, self._targets = space_of, targets
+        self._with_fields: dict[object, ProblemMargins] = {}
         self._space = self.variables.space if space_of is None else partial(space_of, self.variables)
         self.stated_targets = problem.targets
         """In an analysis, an event that is not among these has a target that is only a guess at its index."""
@@ -188,6 +189,12 @@ class ProblemMargins:
 
     def with_fields(self, fields: Mapping[str, RandomField]) -> ProblemMargins:
         """With other terms for these fields. A model is still given a field's values, so its calls and counts go on."""
+        key = tuple((name, field.terms, Expansion(name, field).is_weighted) for name, field in fields.items())
+        if key not in self._with_fields:  # a `Study` asks again at each step, and its checkpoints go by these objects
+            self._with_fields[key] = self._expanded(fields)
+        return self._with_fields[key]
+
+    def _expanded(self, fields: Mapping[str, RandomField]) -> ProblemMargins:
         problem, variables = self.problem.with_fields(fields), self.variables.with_fields(fields)
         other = ProblemMargins(problem, variables, self._space_of, self._targets)
         other.bound_models = self.bound_models

@@ -22,16 +22,17 @@ def require_good_calls(model: ModelMargins, good: Tensor) -> None:
         raise ModelError(f"the model of {model.bound.label} failed in {int((~good).sum())} of {len(good)} calls")
 
 
-def crash_region(model: ModelMargins, data: Dataset) -> BoundaryClassifier | None:
+def crash_region(model: ModelMargins, data: Dataset, cost: float = _REGION_COST) -> BoundaryClassifier | None:
     """The classifier of running, or None if there is no region of crashes.
 
-    Under "fail" each crash is a failure of the design. Under "skip" it may be chance, at an unknown uniform rate.
+    Under "fail" each crash is a failure of the design. Under "skip" it may be chance, at an unknown uniform rate,
+    which a region must beat by `cost` in log evidence.
     """
     require_good_calls(model, ~data.failed)
     if not (crashes := int(data.failed.sum())):
         return None
     by_chance = model.bound.model.on_failure == "skip"
     classifier = BoundaryClassifier(data.x, ~data.failed, model.bounds, strays=by_chance)
-    if by_chance and classifier.log_evidence - _REGION_COST < betaln(crashes + 1, len(data) - crashes + 1):
+    if by_chance and classifier.log_evidence - cost < betaln(crashes + 1, len(data) - crashes + 1):
         return None
     return classifier

@@ -209,7 +209,7 @@ def _all_round(state: LearnerState, query: Query, beta: float) -> list[Tensor]:
     part = state.functions.parts[query.part]
     fits = [fit for name, fit in state.fits.items() if fit.model is part.model and name not in part.model.simulated]
     arrays = [groups for name, groups in state.groups.items() if name in part.model.names]
-    if part.model.space.dimension and any(response.has_plateau for response in (*fits, *arrays)):
+    if part.model.space.dimension and (any(f.has_plateau for f in fits) or any(a.has_plateau for a in arrays)):
         return _surroundings(state, query, beta).all_round()
     if part.model.space.dimension < 2:
         return []  # the far side is all there is

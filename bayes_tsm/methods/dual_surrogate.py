@@ -19,6 +19,7 @@ from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ModelMargins
 from bayes_tsm.frozen import FrozenDict
 from bayes_tsm.learning.allowed_inputs import AllowedInputs
+from bayes_tsm.learning.crashes import crash_region
 from bayes_tsm.learning.vetting import repeats, sources, vetted
 from bayes_tsm.methods import failed_calls
 from bayes_tsm.methods.analysis import analyse
@@ -127,10 +128,11 @@ class DualSurrogateTSM(Method):
                 "not known to be safe. Narrow the bounds, or use AdaptiveTSM."
             )
             conclusion = replace(conclusion, status="stalled", message=message)
-        if conclusion.status == "converged" and (crashes := sum(int(data.failed.sum()) for data in training.values())):
+        # No further call will tell a region from chance, so even odds are enough for a doubt.
+        if conclusion.status == "converged" and any(crash_region(m, data, cost=0.0) for m, data in training.items()):
             message = (
-                f"Do not trust this design: {crashes:,} calls failed, and this method does not learn how far a region "
-                "of such failures reaches. Use AdaptiveTSM, or check the design with assess."
+                "Do not trust this design: calls failed in a region, and this method does not learn how far that "
+                "reaches. Use AdaptiveTSM, or check the design with assess."
             )
             conclusion = replace(conclusion, status="uncertain", message=message)
         context, history, search = recorder.context, recorder.history, searches[-1]

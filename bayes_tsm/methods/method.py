@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -59,13 +60,14 @@ def check_fits(method: Method, context: SolveContext) -> None:
         raise ProblemError(f"{type(method).__name__} cannot handle {what}; use AdaptiveTSM or DoubleLoop")
 
 
-def solve_by(
-    method: Method, context: SolveContext, evaluator: MarginEvaluator, run: Callable[[], Results] | None = None
-) -> Results:
-    """One result, or those of a front. `run` stands in for the method's own run, until a field needs more terms."""
+Run = Callable[[SolveContext, MarginEvaluator], Results]
+
+
+def solve_by(method: Method, context: SolveContext, evaluator: MarginEvaluator, run: Run | None = None) -> Results:
+    """One result, or those of a front. `run` stands in for the method's own run."""
 
     def solved(own: MarginEvaluator) -> Results:
-        return run() if run and own is evaluator else _solved_all(method, context.on(own.margins), own)
+        return (run or partial(_solved_all, method))(context.on(own.margins), own)
 
     if method._samples_model:
         return solved(evaluator.with_whole_fields())

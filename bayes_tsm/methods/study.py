@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,13 @@ from bayes_tsm.evaluation.journal import Journal
 from bayes_tsm.evaluation.journal_lines import SAME, WITHIN_NOISE, Comparison
 from bayes_tsm.evaluation.locked_file import LockedFile
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
+from bayes_tsm.evaluation.margins import ProblemMargins
 from bayes_tsm.evaluation.model_calls import Call
 from bayes_tsm.frozen import FrozenDict
 from bayes_tsm.learning.loop import Checkpoint, StaleCheckpoint, drive
 from bayes_tsm.methods.adaptive.front import FrontLoop, FrontState
 from bayes_tsm.methods.adaptive.method import AdaptiveTSM
+from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.method import Method, has_surrogate, solve_by
 from bayes_tsm.methods.setup import Setup
 from bayes_tsm.methods.solve import warned
@@ -53,14 +56,12 @@ class _Cache:
     """Where the last ask stopped. It is checked against the journal before each use, and is never stored."""
 
     setup: Setup | None = None
-    checkpoint: Checkpoint[FrontState, tuple[Result, ...]] | None = None
+    # One for each start of the run, which starts again when a random field gets more terms.
+    checkpoints: dict[ProblemMargins, Checkpoint[FrontState, tuple[Result, ...]]] = field(default_factory=dict)
 
     asked_with: dict[Model, Digests] = field(default_factory=dict)
     moving: dict[Model, set[str]] = field(default_factory=dict)  # the digests that have moved in every round so far
     witnessed: dict[Model, int] = field(default_factory=dict)  # the revision that this object has begun or tested
-
-    def keep(self, checkpoint: Checkpoint[FrontState, tuple[Result, ...]]) -> None:
-        self.checkpoint = checkpoint
 
     def note_ask(self, journal: Journal) -> None:
         for bound, calls in journal.calls.items():
@@ -133,7 +134,7 @@ class Study:
             with LockedFile(self.journal) as file:
                 # The cost and the table of earlier runs are not ours, and may have changed since the last ask.
                 if self._cache.setup is None or self._cache.setup.fingerprint != setup.fingerprint:
-                    self._cache.setup, self._cache.checkpoint = setup, None
+                    self._cache.setup, self._cache.checkpoints = setup, {}
                 # A result is of the models as they are now, whatever they were at the first ask.
                 self._cache.setup.context.models_before.update(setup.context.models_before)
                 yield self._cache.setup, file
@@ -171,7 +172,7 @@ class Study:
         try:
             return self._replay(setup, journal), journal
         except StaleCheckpoint:
-            self._cache.checkpoint = None
+            self._cache.checkpoints.clear()
             journal.read()
             return self._replay(setup, journal), journal
 
@@ -179,9 +180,11 @@ class Study:
         calls, repeats = (Evaluator(journal=journal, by_hand=True, seed=setup.context.root_seed) for _ in range(2))
         evaluator = MarginEvaluator(setup.context.margins, calls, setup.table)
 
-        def resumed() -> tuple[Result, ...]:
+        def resumed(context: SolveContext, own: MarginEvaluator) -> tuple[Result, ...]:
             assert isinstance(self.method, AdaptiveTSM)
-            return drive(FrontLoop(setup.context, self.method), evaluator, self._cache.checkpoint, self._cache.keep)[0]
+            checkpoints = self._cache.checkpoints
+            keep = partial(checkpoints.__setitem__, own.margins)
+            return drive(FrontLoop(context, self.method), own, checkpoints.get(own.margins), keep)[0]
 
         try:
             setup.compare_revisions(journal, repeats)

@@ -145,7 +145,7 @@ class _Test:
         self._evaluator, self._margins, self._max_calls = evaluator, evaluator.margins, max_calls
         self._seed = child_seed(seed, "dropped terms", evaluator.counts.calls)
         self._events = {event.name: event for event in self._margins.events}
-        self._own_calls = {model: evaluator.calls_made(model) for model in self._margins.models if model.is_truncated}
+        self._own_calls = evaluator.calls_made()
         self._bases: dict[tuple[ModelMargins, IndexClaim], _Base] = {}
         self._centres: dict[tuple[ModelMargins, bytes], Dataset] = {}
         self._magnified: dict[tuple[object, ...], Dataset] = {}
@@ -246,8 +246,9 @@ class _Test:
             sizes = data.margins[:, self._columns(claim, model)].abs()
             row = int((sizes / sizes.amax(0).clamp(min=TINY)).amin(-1).argmin())
             x = centre.where(is_sharp, data.x[row])
-            calls = self._called(self._evaluator, model, torch.stack([x, torch.lerp(x, centre, _STEP_BACK)]))
-            self._bases[model, claim] = _Base(calls[:1], self._centre(model, claim.design), calls[1:])
+            call = data[row : row + 1] if x.equal(data.x[row]) else self._called(self._evaluator, model, x[None])
+            back = self._called(self._evaluator, model, torch.lerp(x, centre, _STEP_BACK)[None])
+            self._bases[model, claim] = _Base(call, self._centre(model, claim.design), back)
         return self._bases[model, claim]
 
     def _pair(self, model: ModelMargins, base: _Base, terms: Mapping[str, int], number: int) -> _Pair:

@@ -103,10 +103,10 @@ def test_nan_stops_by_default_and_can_count_as_failure(method):
     assert estimate.failed_calls > 0
 
 
-def test_active_learning_out_of_budget_gives_no_probability():
+def test_active_learning_out_of_budget_gives_its_last_probability():
     with pytest.warns(tsm.ReliabilityWarning, match="raise max_calls"):
         estimate = tsm.assess(PROBLEMS["four branch"][0], {}, tsm.ActiveLearning(max_calls=8))["g"]
-    assert (estimate.converged, estimate.calls, math.isnan(estimate.pf)) == (False, 8, True)
+    assert (estimate.converged, estimate.calls, 0 < estimate.pf < 1) == (False, 8, True)
 
 
 def test_subset_simulation_on_a_step_does_not_invent_a_probability():

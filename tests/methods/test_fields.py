@@ -57,10 +57,8 @@ def test_a_journal_holds_the_values_and_serves_only_fields_that_can_give_them(tm
     assert tsm.solve(cantilever(), journal=journal).history == study.result().history
     assert tsm.solve(cantilever(length=0.5), journal=journal).reused_calls == 1  # the call at the means
     wider = tsm.solve(cantilever(std=0.35), journal=journal)
-    assert (wider.reused_calls, wider.cost) == (
-        study.result().calls,
-        pytest.approx(0.5 + 3.5 * moment_std(0.3), rel=0.005),
-    )
+    assert study.result().history[-1].calls < wider.reused_calls < study.result().calls  # not those with further terms
+    assert wider.cost == pytest.approx(0.5 + 3.5 * moment_std(0.3), rel=0.005)
     prediction = tsm.emulator(cantilever(std=0.35), wider).predict(last["inputs"])["g"]
     assert prediction.value == pytest.approx(last["outputs"]["g"], abs=1e-6)
 

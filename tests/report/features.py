@@ -36,9 +36,9 @@ def simulated(function=solver):
     return tsm.Problem(rod().variables, model["mass"], {"g": state}, {"room": model["room"]})
 
 
-def ground(points=POINTS, designed=True):
-    """Only the field's first point matters, so its beta is (R - 2) over the standard deviation that is kept there."""
-    field = tsm.RandomField(points, mean=2, std=1, length=1.0, terms=2)
+def ground(points=POINTS, designed=True, terms=2):
+    """Only the field's first point matters, so its beta is R - 2."""
+    field = tsm.RandomField(points, mean=2, std=1, length=1.0, terms=terms)
     state = tsm.LimitState(lambda R, S: R - S[:, 0], beta=2)
     return tsm.Problem({"R": tsm.Design(0, 12) if designed else 5.0, "S": field}, lambda R: R, {"g": state})
 

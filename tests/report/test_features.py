@@ -152,9 +152,8 @@ def test_no_check_vouches_for_a_simulated_constraint_of_another_model_or_design(
 @pytest.mark.parametrize("dimensions", [1, 2, 3])
 def test_a_fields_importance_follows_its_covariance_with_the_point_that_is_read(dimensions):
     points = np.random.default_rng(0).uniform(size=(30, dimensions))
-    values, vectors = np.linalg.eigh(np.exp(-np.square(points[:, None] - points).sum(-1)))
-    squares = (vectors[:, -2:] @ (values[-2:] * vectors[0, -2:])) ** 2
-    problem = features.ground(points)
+    squares = np.exp(-np.square(points - points[0]).sum(-1)) ** 2
+    problem = features.ground(points, terms=30)
     panel = tsm.report.plot_field_importance(problem, tsm.solve(problem, tsm.SORA())).axes[0]
     if dimensions == 1:
         (x, shares), order = panel.lines[0].get_data(), points[:, 0].argsort()
@@ -167,8 +166,8 @@ def test_a_fields_importance_follows_its_covariance_with_the_point_that_is_read(
 
 def test_the_page_shows_a_field_as_one_variable_and_says_what_is_left_out(page, front):
     problem = features.ground()
-    text = page(problem, tsm.solve(problem))
-    left_out = f"{1 - problem.variables['S'].variance_kept:.1%} of that of S"
+    text = page(problem, result := tsm.solve(problem))
+    left_out = f"keep {result.variance_kept['S']:.1%} of its variance"
     assert [fact for fact in ("RandomField(21 points", "greatest S", left_out) if fact not in text] == []
     assert "(term 1)" not in text
     with pytest.raises(tsm.ProblemError, match="no importance of a random field"):

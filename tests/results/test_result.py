@@ -36,10 +36,18 @@ def test_a_result_can_be_made_from_the_released_arguments_alone(result):
     assert tsm.Result(**{name: getattr(result, name) for name in released}) == result
 
 
+def without_format_4(document):
+    """The keys that came with it hold their defaults."""
+    assert (document["origin"].pop("counts_dropped_terms"), document["surrogates"].pop("random_fields")) == (False, {})
+    assert {response.pop("entries") for response in document["surrogates"]["responses"].values()} == {None}
+    return document
+
+
 def test_a_file_of_format_2_opens_whole_and_still_predicts(tmp_path):
     result = tsm.Result.load(path := STORED.with_name("result_v2.json"))
     result.save(tmp_path / "again.json")
     stored, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
+    again = without_format_4(again)
     assert (again.pop("pf"), again["surrogates"].pop("groups")) == (pytest.approx(stored.pop("pf")), {})
     assert {key: again[key] for key in stored} == stored | {"version": 4}
     estimate = tsm.emulator(stored_noisy_problem(), result).assess(result.design)["g"]
@@ -50,8 +58,9 @@ def test_a_file_of_format_3_opens_whole_and_still_predicts(tmp_path):
     result = tsm.Result.load(path := STORED.with_name("result_v3.json"))
     result.save(tmp_path / "again.json")
     stored, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
+    again = without_format_4(again)
     assert again.pop("pf") == pytest.approx(stored.pop("pf"))
-    assert {key: again[key] for key in stored} == stored
+    assert {key: again[key] for key in stored} == stored | {"version": 4}
     estimate = tsm.emulator(stored_array_problem(), result).assess(result.design)["g"]
     assert estimate.beta == pytest.approx(result.design["R"] * result.design["thickness"] - 2, abs=0.02)
 

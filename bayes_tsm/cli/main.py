@@ -63,3 +63,7 @@ def _exit_code(arguments: Sequence[str]) -> int:
     except (Exception, KeyboardInterrupt) as error:
         return fail(error, folder, before_the_run=True)
     return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

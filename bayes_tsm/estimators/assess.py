@@ -29,6 +29,7 @@ from bayes_tsm.evaluation.locked_file import LockedFile
 from bayes_tsm.evaluation.margin_evaluator import MarginEvaluator
 from bayes_tsm.evaluation.margins import ProblemMargins
 from bayes_tsm.frozen import FrozenDict
+from bayes_tsm.models.command import warn_of_edited_templates
 from bayes_tsm.numerics import child_seed
 from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.progress import call_counter
@@ -66,6 +67,7 @@ def assess(
     if earlier_runs is not None and not learns(method):
         raise ProblemError(f"{type(method).__name__} has no surrogate for earlier_runs to seed")
     seed = whole("seed", seed, 0)
+    warn_of_edited_templates(compiled(problem).inputs)
     margins = ProblemMargins(compiled(problem), compiled(problem).variables.fixed_at(design))
     design = compiled(problem).variables.spelt_out(design)
     table = {} if earlier_runs is None else _earlier(earlier_runs, problem, margins)

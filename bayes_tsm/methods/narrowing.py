@@ -106,6 +106,6 @@ def unresolved_message(context: SolveContext, unit: Tensor, excess: Tensor, grad
     if not (names := [repr(name) for name, unresolved in pairs if unresolved]):
         return ""
     return (
-        f"The range of {some_of(names)} is too wide for a design of this size, so a much cheaper one may exist. "
-        "Narrow the bounds about the design shown."
+        f"The range of {some_of(names)} is too wide for a design of this size, so the design shown is not known "
+        "to be safe or to be the cheapest. Narrow the bounds."
     )

@@ -19,6 +19,7 @@ from bayes_tsm.methods.context import SolveContext
 from bayes_tsm.methods.fingerprint import fingerprint
 from bayes_tsm.methods.goal import Goal
 from bayes_tsm.methods.method import Method, check_fits, has_surrogate
+from bayes_tsm.models.command import warn_of_edited_templates
 from bayes_tsm.models.model import Model
 from bayes_tsm.problem.problem import Problem, compiled
 from bayes_tsm.results.result import Iteration, Result
@@ -57,6 +58,7 @@ class Setup:
             Goal.checked(compiled(problem), **goal),
         )
         check_fits(method, context)
+        warn_of_edited_templates(compiled(problem).inputs)
         return cls(context, method, {} if earlier_runs is None else read_runs(earlier_runs, context.margins.models))
 
     @cached_property

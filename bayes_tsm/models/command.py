@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from bayes_tsm.checks import PathLike, positive, switch
-from bayes_tsm.errors import ProblemError, suggestion
+from bayes_tsm.errors import ProblemError, ReliabilityWarning, suggestion
 from bayes_tsm.models.case import Case, located
 from bayes_tsm.models.model import Model
 from bayes_tsm.models.outputs import Reader, checked_reader
@@ -79,6 +80,19 @@ class CommandModel(Model):
         )
         if seed_input is not None and seed_input not in case.names:
             raise ProblemError(f"seed_input {seed_input!r} names no placeholder; {suggestion(seed_input, case.names)}")
+
+
+def warn_of_edited_templates(models: Iterable[Model]) -> None:
+    """A model reads its templates when it is made. In a notebook it often outlives an edit of them."""
+    for model in models:
+        for template in model.function.case.templates.values() if isinstance(model.function, Solver) else ():
+            if template.source.is_file() and not template.is_current:
+                warnings.warn(
+                    f"{template.source} has changed since its CommandModel was made, which still runs the old text. "
+                    "Make the model again to use the new one.",
+                    ReliabilityWarning,
+                    stacklevel=2,
+                )
 
 
 def _program(program: str, case: Case) -> str:

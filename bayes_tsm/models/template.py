@@ -48,6 +48,10 @@ class Template:
         return cls(source, text, os.access(source, os.X_OK))
 
     @property
+    def is_current(self) -> bool:
+        return self.source.read_bytes().decode(errors="surrogateescape") == self.text
+
+    @property
     def names(self) -> list[str]:
         return [_entry(name)[0] for name, _ in _PLACEHOLDER.findall(self.text) if name != _COUNTER]
 

@@ -7,7 +7,7 @@ the whole field is about
 
     (beta + bias) / sqrt(1 + scatter^2)
 
-The dropped terms may also start a mechanism of their own, which the known one masks there. So a few calls at the centre
+The dropped terms may also start a mechanism of their own, which the known one masks there. So a few calls elsewhere
 take a draw that is several times too large, and none of them may fail.
 """
 
@@ -40,7 +40,10 @@ _SLACK = 1.0  # in beta; an index with more room needs no pair of calls at its o
 _SAME_DESIGN = 0.05  # of a design variable's range
 _STEP_BACK = 0.25  # of the way from a call to the centre, for the margin's slope near failure
 _NEAR_FAILURE = 0.3  # of the margin at the centre
-_MAGNIFIED, _MAGNIFIED_PAIRS = 6.0, 3  # a plane at beta 3 among the dropped terms is then crossed 19 times in 20
+_MAGNIFIED = 6.0  # a pair of such draws crosses a plane at beta 3 among the dropped terms three times in five
+_MAGNIFIED_PAIRS = (3, 2)  # at the centre, and far from the known failure
+_SMALLER = 0.98  # of a draw that crashed, for another try
+_CLEARLY_SAFE = 0.5  # of the margin at the centre
 _GROWTH = 1.5  # of a field's terms, from one trial to the next
 
 
@@ -148,7 +151,7 @@ class _Test:
         self._own_calls = evaluator.calls_made()
         self._bases: dict[tuple[ModelMargins, IndexClaim], _Base] = {}
         self._centres: dict[tuple[ModelMargins, bytes], Dataset] = {}
-        self._magnified: dict[tuple[object, ...], Dataset] = {}
+        self._magnified: dict[tuple[object, ...], list[tuple[Dataset, Dataset]]] = {}
 
     def effects(self, claims: Sequence[IndexClaim], terms: Mapping[str, int]) -> dict[IndexClaim, Effect | None]:
         """Of the terms beyond those kept, or beyond so many `terms`. Findings at one design share their calls."""
@@ -210,20 +213,44 @@ class _Test:
             needs_own_pair = False
 
     def _fails_alone(self, claim: IndexClaim, model: ModelMargins, terms: Mapping[str, int]) -> bool:
-        """Whether a magnified draw of the dropped terms makes a margin fail that holds at the centre."""
+        """Whether magnified draws of the dropped terms crash the model, or fail a margin that is clearly safe.
+
+        They are tried at the centre, and at the run's call that lies furthest from the known failure.
+        """
+        centre, names = self._centre(model, claim.design), self._names(claim, model)
         key = (model, claim.design.numpy().tobytes(), *terms.values())
         if key not in self._magnified:
-            x = model.space.centre(claim.design).expand(2 * _MAGNIFIED_PAIRS, -1)
-            rest = self._rest(terms, "magnified", _MAGNIFIED_PAIRS, _MAGNIFIED)
-            self._magnified[key] = self._called(self._evaluator.with_rest(rest), model, x)
-        calls, columns = self._magnified[key], self._columns(claim, model)
-        if model.bound.model.on_failure == "fail" and calls.failed.any():
-            return True
-        centre = self._centre(model, claim.design)
-        return bool(((calls.margins < 0) & (centre.margins >= 0))[:, columns].any())
+            data, known = self._calls_near(model, claim.design), self._base(model, claim).call.x
+            row = int(((data.x - known) / (model.bounds[1] - model.bounds[0])).norm(dim=-1).argmax())
+            places = (centre, data[row : row + 1])
+            self._magnified[key] = [(own, self._magnify(model, own, terms, n)) for n, own in enumerate(places)]
+        for plain, magnified in self._magnified[key]:
+            at_centre, before, after = (_margins(model, names, own) for own in (centre, plain, magnified))
+            if magnified.failed.any() or ((after < 0) & (before >= (_CLEARLY_SAFE * at_centre).clamp(min=0))).any():
+                return True
+        return False
 
-    def _columns(self, claim: IndexClaim, model: ModelMargins) -> list[int]:
-        return [model.names.index(name) for name in self._events[claim.event].components if name in model.names]
+    def _magnify(self, model: ModelMargins, call: Dataset, terms: Mapping[str, int], place: int) -> Dataset:
+        """Under "skip", a crash counts only if it comes again with a draw that is slightly smaller."""
+
+        def called(share: float) -> Dataset:
+            rest = self._rest(terms, ("magnified", place), _MAGNIFIED_PAIRS[place], _MAGNIFIED, share)
+            return self._called(self._evaluator.with_rest(rest), model, call.x.expand(2 * _MAGNIFIED_PAIRS[place], -1))
+
+        calls = called(1.0)
+        if model.bound.model.on_failure == "skip" and calls.failed.any():
+            return calls[~calls.failed | called(_SMALLER).failed]
+        return calls
+
+    def _names(self, claim: IndexClaim, model: ModelMargins) -> list[str]:
+        return [name for name in self._events[claim.event].components if name in model.names]
+
+    def _calls_near(self, model: ModelMargins, design: Tensor) -> Dataset:
+        """The run's good calls at about this design."""
+        data = self._own_calls[model][~self._own_calls[model].failed]
+        offsets = (data.x - model.space.centre(design)).abs() / (model.bounds[1] - model.bounds[0])
+        distances = (offsets * _has_no_scatter(model, design)).amax(-1)
+        return data[distances <= distances.min() + _SAME_DESIGN]
 
     def _centre(self, model: ModelMargins, design: Tensor) -> Dataset:
         if (key := (model, design.numpy().tobytes())) not in self._centres:
@@ -238,14 +265,10 @@ class _Test:
     def _base(self, model: ModelMargins, claim: IndexClaim) -> _Base:
         """Among the run's calls at about this design, the one that came nearest to the limit state."""
         if (model, claim) not in self._bases:
-            data, centre = self._own_calls[model], model.space.centre(claim.design)
-            data = data[~data.failed]
-            is_sharp = (model.space.extremes(claim.design, 1.0) == centre).all(0)
-            distances = ((data.x - centre).abs() / (model.bounds[1] - model.bounds[0]) * is_sharp).amax(-1)
-            data = data[distances <= distances.min() + _SAME_DESIGN]
-            sizes = data.margins[:, self._columns(claim, model)].abs()
+            data, centre = self._calls_near(model, claim.design), model.space.centre(claim.design)
+            sizes = data.margins[:, [model.names.index(name) for name in self._names(claim, model)]].abs()
             row = int((sizes / sizes.amax(0).clamp(min=TINY)).amin(-1).argmin())
-            x = centre.where(is_sharp, data.x[row])
+            x = centre.where(_has_no_scatter(model, claim.design), data.x[row])
             call = data[row : row + 1] if x.equal(data.x[row]) else self._called(self._evaluator, model, x[None])
             back = self._called(self._evaluator, model, torch.lerp(x, centre, _STEP_BACK)[None])
             self._bases[model, claim] = _Base(call, self._centre(model, claim.design), back)
@@ -255,20 +278,23 @@ class _Test:
         evaluator = self._evaluator.with_rest(self._rest(terms, number, pairs=1, factor=1.0))
         return _Pair(base, self._called(evaluator, model, base.call.x.expand(2, -1)))
 
-    def _rest(self, terms: Mapping[str, int], label: object, pairs: int, factor: float) -> RestOf:
-        """So many draws times `factor`, then their opposites. No point is made to scatter more than the field does."""
+    def _rest(self, terms: Mapping[str, int], label: object, pairs: int, factor: float, share: float = 1.0) -> RestOf:
+        """So many draws times `factor` and `share`, then their opposites.
+
+        The factor is cut so that no point scatters more than the whole field does.
+        """
 
         def rest(name: str, field: Expansion, z: Tensor) -> Rest:
             generator = np.random.default_rng(child_seed(self._seed, name, label, terms.get(name)))
             drawn = field.rest(lambda count: tensor(generator.standard_normal((pairs, count))), terms.get(name, 0))
-            values = drawn.values * min(factor, max(float(drawn.variance.max()), TINY) ** -0.5)
+            values = share * drawn.values * min(factor, max(float(drawn.variance.max()), TINY) ** -0.5)
             return Rest(torch.cat([values, -values]), drawn.variance)
 
         return rest
 
     def _effect(self, claim: IndexClaim, model: ModelMargins, pairs: Sequence[_Pair]) -> Effect:
         """The largest on any of the limit state's responses and entries, as if each were the one that decides it."""
-        names = [model.names[column] for column in self._columns(claim, model)]
+        names = self._names(claim, model)
         beta = min(max(abs(claim.index.beta), 1.0), HIGHEST_TARGET)
         changes = torch.stack([_changes(model, names, pair, beta) for pair in pairs])
         is_lost = changes.isnan().flatten(1).any(-1)
@@ -287,16 +313,22 @@ class _Test:
         return Effect(drop, max(most, drop))
 
 
+def _has_no_scatter(model: ModelMargins, design: Tensor) -> Tensor:
+    """(d,): the inputs that the design fixes."""
+    return (model.space.extremes(design, 1.0) == model.space.centre(design)).all(0)
+
+
+def _margins(model: ModelMargins, names: Sequence[str], data: Dataset) -> Tensor:
+    """(n, columns): the margins of these components, then those of all their entries."""
+    least = data.margins[:, [model.names.index(name) for name in names]]
+    return torch.cat([least, *(data.entries[name] for name in names if name in data.entries)], -1)
+
+
 def _changes(model: ModelMargins, names: Sequence[str], pair: _Pair, beta: float) -> Tensor:
     """(2, columns): how the pair's calls move each margin, in units of beta."""
-
-    def columns(data: Dataset) -> Tensor:
-        least = data.margins[:, [model.names.index(name) for name in names]]
-        return torch.cat([least, *(data.entries[name] for name in names if name in data.entries)], -1)
-
-    call, centre, back = (columns(data)[0] for data in (pair.base.call, pair.base.centre, pair.base.back))
+    call, centre, back = (_margins(model, names, own)[0] for own in (pair.base.call, pair.base.centre, pair.base.back))
     # A margin that does not fail at this call is given the most scatter that an index of beta allows it.
     slope, local = centre.abs() / beta, (back - call).abs() / (_STEP_BACK * beta)
     slope = slope.minimum(local).where((call.abs() < _NEAR_FAILURE * centre.abs()) & ~local.isnan(), slope)
-    changes = (columns(pair.calls) - call) / slope.clamp(min=TINY**0.25)
+    changes = (_margins(model, names, pair.calls) - call) / slope.clamp(min=TINY**0.25)
     return changes.where(~call.isinf(), 0.0)

@@ -30,7 +30,7 @@ def pairs_in(names):
 def is_quick(names):
     if "not vectorized" in names and {*names} & {*SAMPLING_ESTIMATORS} and {*names} & {"journal", "Study", "executor"}:
         return False  # thousands of calls, each written or sent by itself
-    return len(COSTLY.intersection(names)) <= 2 or set(names).isdisjoint([*LEARNERS, "DoubleLoop"])
+    return len(COSTLY.intersection(names)) <= 2 or set(names).isdisjoint([*LEARNERS, "DoubleLoop", "DualSurrogateTSM"])
 
 
 @functools.cache

@@ -70,4 +70,15 @@ SLOW_PAIRS = {
     **pairs(ON_SURROGATES, ["many small entries"], "as above"),
 }
 # Each of these makes a slow run two or three times as long, so the quick test gives such a run at most two of them.
-COSTLY = {*ARRAYS, *list(GOALS)[1:], "Choice", "Catalogue", "two-sided", "Parallel", "seeded noise", "skip", "fail"}
+COSTLY = {
+    "field",
+    *ARRAYS,
+    *list(GOALS)[1:],
+    "Choice",
+    "Catalogue",
+    "two-sided",
+    "Parallel",
+    "seeded noise",
+    "skip",
+    "fail",
+}

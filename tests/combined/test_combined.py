@@ -22,6 +22,7 @@ def test_features_together_give_the_closed_form_answer(case, tmp_path):
 # These once went wrong, and no covering case is sure to have them.
 ONCE_WRONG = [
     Case("fail", "AdaptiveTSM"),
+    Case("field", "front", "Study", "AdaptiveTSM"),
     Case("skip", "AdaptiveTSM"),
     Case("retry", "Study", "AdaptiveTSM"),
     Case("retry", "journal", "constant", "ImportanceSampling"),

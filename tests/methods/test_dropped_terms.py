@@ -114,6 +114,17 @@ def test_a_mechanism_of_the_dropped_terms_that_the_known_one_masks_is_found():
     assert estimate.beta == pytest.approx(stats.norm.ppf(stats.norm.cdf(3) * stats.norm.cdf(2.2)), abs=0.1)
 
 
+@pytest.mark.parametrize("policy", ["fail", "skip"])
+def test_crashes_that_only_the_dropped_terms_cause_are_found(policy):
+    std = 0.25 * np.sqrt(2 - 2 * np.exp(-((10 / 80) ** 2)))
+    variables = {"soil": tsm.RandomField(X, mean=1, std=0.25, length=80), "load": tsm.Normal(mean=0, std=1)}
+    model = tsm.Model(lambda soil, load: np.where(soil @ TILT > 1.5 * std, np.nan, 3 - load), on_failure=policy)
+    problem = tsm.Problem(variables, None, {"g": tsm.LimitState(model)})
+    with warnings.catch_warnings(action="ignore", category=tsm.ReliabilityWarning):
+        estimate = tsm.assess(problem, {}, tsm.ActiveLearning(tolerance=0.2))["g"]
+    assert estimate.beta == pytest.approx(1.5, abs=0.25)
+
+
 def test_the_test_stays_within_the_budget():
     case = Settlement(MIDDLE, 5)
     calls = tsm.solve(case.problem).history[-1].calls + 4

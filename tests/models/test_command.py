@@ -113,3 +113,12 @@ def test_a_wrong_declaration_is_refused(model, options, message):
 def test_a_command_must_be_a_list():
     with pytest.raises(tsm.ProblemError, match="must be a list"):
         tsm.CommandModel("ccx job", template=__file__, outputs=OUTPUTS)
+
+
+def test_a_template_that_was_edited_after_the_model_was_made_is_named(tmp_path):
+    (deck := tmp_path / "deck").write_text("g = {{x}}")
+    model = tsm.CommandModel([sys.executable, "-S", "-c", ""], template=deck, outputs={"g": ("deck", r"= (\S+)")})
+    problem = tsm.Problem({"x": tsm.Normal(mean=2, std=1)}, None, {"g": tsm.LimitState(model["g"])})
+    deck.write_text("g = -{{x}}")
+    with pytest.warns(tsm.ReliabilityWarning, match="deck has changed since its CommandModel was made"):
+        assert tsm.assess(problem, {}, tsm.FORM())["g"].beta == pytest.approx(2)

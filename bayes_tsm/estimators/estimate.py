@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from bayes_tsm.estimators.evidence import Evidence
@@ -55,11 +55,8 @@ class Estimate:
     design: Mapping[str, float] | None = field(default=None, compare=False, repr=False)
     method: str = field(default="", compare=False, repr=False)
     history: tuple[Round, ...] = field(default=(), compare=False, repr=False)
-    # This is no field, so `asdict` leaves it out. `replace` hands it on, so a copy cannot vouch for another problem.
-    _evidence: InitVar[Evidence | None] = None
 
-    def __post_init__(self, _evidence: Evidence | None) -> None:
-        vars(self)["_evidence"] = _evidence
+    def __post_init__(self) -> None:
         # `asdict` turns the rounds into dicts.
         vars(self)["history"] = tuple(Round(**past) if isinstance(past, Mapping) else past for past in self.history)
 
@@ -68,12 +65,17 @@ class Estimate:
 
 
 def with_evidence(estimate: Estimate, evidence: Evidence) -> Estimate:
-    return replace(estimate, _evidence=evidence)
+    """It is in no field, so `asdict` leaves it out. It rides on the last round, which `replace` and pickling hand on,
+    so that a copy cannot vouch for another problem.
+    """
+    last = replace(estimate.history[-1])
+    vars(last)["evidence"] = evidence
+    return replace(estimate, history=(*estimate.history[:-1], last))
 
 
 def evidence_of(estimate: Estimate) -> Evidence | None:
     """None unless it comes from `assess`. It is not stored in any file."""
-    return vars(estimate).get("_evidence")
+    return vars(estimate.history[-1]).get("evidence") if estimate.history else None
 
 
 class Estimates(dict[str, Estimate]):

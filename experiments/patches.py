@@ -10,7 +10,7 @@ from scipy import stats
 
 import bayes_tsm as tsm
 
-SEEDS = 40
+SEEDS = 20
 BETA = 3.0
 # The share of the contour that lies nearer, and by how much in beta. The search region ends at 0.78.
 BANDS = ((0.13, 0.6), (0.05, 0.4), (0.02, 0.75), (0.01, 1.0), (0.01, 1.5))

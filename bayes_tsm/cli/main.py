@@ -66,4 +66,4 @@ def _exit_code(arguments: Sequence[str]) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

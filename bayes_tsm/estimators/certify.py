@@ -32,7 +32,7 @@ from bayes_tsm.reliability.truncation import IndexClaim, with_enough_terms
 from bayes_tsm.surrogates.kriging import MAX_INPUTS, MAX_POINTS
 
 _CALLS_PER_MODEL, _CALLS_PER_INPUT = 100, 6  # the larger may teach the surrogate
-_CALLS_PER_LIMIT_STATE = 400  # drawn at random; an exact surrogate needs 250 of them at beta 3, and 360 at beta 2
+_CALLS_PER_LIMIT_STATE = 800  # drawn at random; an exact surrogate needs 250 of them at beta 3, and 360 at beta 2
 _LEARNING_SHARES = (0.25, 0.6)  # of the budget; the least and the most that may teach the surrogate
 _LEARNING_TOLERANCE = 0.6  # of the tolerance; a call saves more there than it does among the random ones
 _POPULATION = 2**16  # weighted points; their own error is about 0.002 in beta
@@ -63,7 +63,7 @@ class Certify(LearningSettings, Estimator):
     It stops once the interval lies within `tolerance` of beta, which takes about 12 / tolerance calls for each limit
     state near its target. If the calls run out first, it gives the interval that it has.
 
-    max_calls: by default 400 for each limit state, and 100 for each model or 6 for each of its inputs if that is more.
+    max_calls: by default 800 for each limit state, and 100 for each model or 6 for each of its inputs if that is more.
     The other settings mean what they do in `AdaptiveTSM`.
     """
 

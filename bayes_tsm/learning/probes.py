@@ -108,15 +108,20 @@ class Surroundings:
         signs = self._towards * (1 - 2 * torch.eye(len(self._towards)))[weightiest]
         return self._untried(self._radius * signs, _SAME_SPOT)
 
-    def all_round(self) -> list[Tensor]:
+    def all_round(self, triples: bool = False) -> list[Tensor]:
         """Both ends of each of the k random axes, and 2 + 2 ceil(log2 k) corners that put each pair of inputs into all
         four quadrants; less those that a call is near. All lie where a mechanism just ceases to matter.
 
-        Two inputs differ in some binary digit of their places, and the corners of that digit turn them apart.
+        Two inputs differ in some binary digit of their places, and the corners of that digit turn them apart. With
+        `triples`, the corners of all products of digits put any three inputs into all eight octants, as in a
+        fractional factorial design of resolution IV.
         """
         places = torch.arange(len(self._towards))
         digits = [1 - 2 * (places >> digit & 1) for digit in range((len(places) - 1).bit_length())]
-        diagonals = self._towards * torch.stack([torch.ones_like(places), *digits]) / math.sqrt(2)
+        signs = [torch.ones_like(places)]
+        for digit in digits:
+            signs += [digit * earlier for earlier in signs] if triples else [digit]
+        diagonals = self._towards * torch.stack(signs) / math.sqrt(2)
         directions = torch.cat([self._towards.diag(), diagonals])
         return self._untried(self._radius * torch.cat([directions, -directions]), _SAME_SPOT)
 
@@ -210,7 +215,7 @@ def _all_round(state: LearnerState, query: Query, beta: float) -> list[Tensor]:
     fits = [fit for name, fit in state.fits.items() if fit.model is part.model and name not in part.model.simulated]
     arrays = [groups for name, groups in state.groups.items() if name in part.model.names]
     if part.model.space.dimension and (any(f.has_plateau for f in fits) or any(a.has_plateau for a in arrays)):
-        return _surroundings(state, query, beta).all_round()
+        return _surroundings(state, query, beta).all_round(triples=True)
     if part.model.space.dimension < 2:
         return []  # the far side is all there is
     surroundings = _surroundings(state, query, beta)

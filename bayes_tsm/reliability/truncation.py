@@ -8,7 +8,7 @@ the whole field is about
     (beta + bias) / sqrt(1 + scatter^2)
 
 The dropped terms may also start a mechanism of their own, which the known one masks there. So a few calls elsewhere
-take a draw that is several times too large, and none of them may fail.
+take a draw that is several times too large, and none of them may lose half its margin.
 """
 
 from __future__ import annotations
@@ -40,7 +40,9 @@ _SLACK = 1.0  # in beta; an index with more room needs no pair of calls at its o
 _SAME_DESIGN = 0.05  # of a design variable's range
 _STEP_BACK = 0.25  # of the way from a call to the centre, for the margin's slope near failure
 _NEAR_FAILURE = 0.3  # of the margin at the centre
-_MAGNIFIED = 6.0  # a pair of such draws crosses a plane at beta 3 among the dropped terms three times in five
+_MAGNIFIED = (
+    6.0  # a pair of such draws halves the margin of a plane at beta 3 among the dropped terms four times in five
+)
 _MAGNIFIED_PAIRS = (3, 2)  # at the centre, and far from the known failure
 _SMALLER = 0.98  # of a draw that crashed, for another try
 _CLEARLY_SAFE = 0.5  # of the margin at the centre
@@ -204,7 +206,9 @@ class _Test:
                 effects = [self._effect(claim, model, own) for model, own in pairs.items()]
                 effect = Effect(sum(e.drop for e in effects), sum(e.most for e in effects))
                 is_hopeless = not Effect(effect.drop, 2 * effect.drop).keeps_above_floor(claim)
-                if effect.keeps_above_floor(claim) and any(self._fails_alone(claim, model, terms) for model in pairs):
+                if effect.keeps_above_floor(claim) and any(
+                    self._starts_mechanism(claim, model, terms) for model in pairs
+                ):
                     return Effect(effect.drop, max(abs(claim.index.beta), 1.0))
                 if effect.keeps_above_floor(claim) or is_hopeless or count >= _MOST_PAIRS:
                     return effect
@@ -212,8 +216,8 @@ class _Test:
                 own.append(self._pair(model, self._base(model, claim), terms, len(own)))
             needs_own_pair = False
 
-    def _fails_alone(self, claim: IndexClaim, model: ModelMargins, terms: Mapping[str, int]) -> bool:
-        """Whether magnified draws of the dropped terms crash the model, or fail a margin that is clearly safe.
+    def _starts_mechanism(self, claim: IndexClaim, model: ModelMargins, terms: Mapping[str, int]) -> bool:
+        """Whether magnified draws of the dropped terms crash the model, or halve a margin that is clearly safe.
 
         They are tried at the centre, and at the run's call that lies furthest from the known failure.
         """
@@ -226,7 +230,8 @@ class _Test:
             self._magnified[key] = [(own, self._magnify(model, own, terms, n)) for n, own in enumerate(places)]
         for plain, magnified in self._magnified[key]:
             at_centre, before, after = (_margins(model, names, own) for own in (centre, plain, magnified))
-            if magnified.failed.any() or ((after < 0) & (before >= (_CLEARLY_SAFE * at_centre).clamp(min=0))).any():
+            was_safe = before >= (_CLEARLY_SAFE * at_centre).clamp(min=0)
+            if magnified.failed.any() or (was_safe & (after < _CLEARLY_SAFE * before.minimum(at_centre))).any():
                 return True
         return False
 

@@ -40,7 +40,7 @@ def step_labels(x: Tensor, margins: Tensor, bounds: Tensor) -> Step | None:
     y'Py - (s'Py)^2 / s'Ps. Single labels are flipped while that falls.
     """
     n, d = x.shape
-    if n < d + max(d, _SPARE_POINTS):
+    if n < d + max(d, _SPARE_POINTS) or margins.max() == margins.min():
         return None
     if n > 2 * (few := max(_FEW_POINTS, 3 * d)):  # a step that these do not show is not worth factorizing all
         hint = step_labels(x[-few:], margins[-few:], bounds)

@@ -48,6 +48,7 @@ REFUSED = {
 MAY_NOT_CONVERGE = {
     **pairs([*LEARNERS, *ON_SURROGATES], ["strong noise"], "a surrogate takes more than the default budget"),
     **pairs(FIRST_ORDER, NOISES, "noise of more than 1% of the scatter leaves no slope"),
+    **pairs(["DoubleLoop"], NOISES, "each call has a new seed, so its differences in the design are mostly noise"),
     **pairs(["DualSurrogateTSM"], NOISES, "its surrogate interpolates the noise"),
     **pairs(["DualSurrogateTSM"], ["skip", "fail"], "it does not learn where a model crashes"),
 }

@@ -40,9 +40,7 @@ _SLACK = 1.0  # in beta; an index with more room needs no pair of calls at its o
 _SAME_DESIGN = 0.05  # of a design variable's range
 _STEP_BACK = 0.25  # of the way from a call to the centre, for the margin's slope near failure
 _NEAR_FAILURE = 0.3  # of the margin at the centre
-_MAGNIFIED = (
-    6.0  # a pair of such draws halves the margin of a plane at beta 3 among the dropped terms four times in five
-)
+_MAGNIFIED = 6.0  # such a draw halves the margin of a plane at beta 3 that has a quarter of its scatter from them
 _MAGNIFIED_PAIRS = (3, 2)  # at the centre, and far from the known failure
 _SMALLER = 0.98  # of a draw that crashed, for another try
 _CLEARLY_SAFE = 0.5  # of the margin at the centre
@@ -286,12 +284,13 @@ class _Test:
     def _rest(self, terms: Mapping[str, int], label: object, pairs: int, factor: float, share: float = 1.0) -> RestOf:
         """So many draws times `factor` and `share`, then their opposites.
 
-        The factor is cut so that no point scatters more than the whole field does.
+        Each term is 1 or -1, so that none is small by chance (Hutchinson, 1990). The factor is cut so that no point
+        scatters more than the whole field does.
         """
 
         def rest(name: str, field: Expansion, z: Tensor) -> Rest:
             generator = np.random.default_rng(child_seed(self._seed, name, label, terms.get(name)))
-            drawn = field.rest(lambda count: tensor(generator.standard_normal((pairs, count))), terms.get(name, 0))
+            drawn = field.rest(lambda count: tensor(generator.choice([-1.0, 1.0], (pairs, count))), terms.get(name, 0))
             values = share * drawn.values * min(factor, max(float(drawn.variance.max()), TINY) ** -0.5)
             return Rest(torch.cat([values, -values]), drawn.variance)
 

@@ -84,6 +84,17 @@ def stored_array_problem():
     return tsm.Problem(variables, lambda R, thickness: R + thickness, {"g": tsm.LimitState(usage, upper=1, beta=2)})
 
 
+def stored_field_problem():
+    """That of the stored result of format 4, which has a field and minor entries."""
+
+    def margins(R, S, q):
+        return np.stack([R - 2 - S, R - 0.6 + S, R - 0.6 - q[..., 0], R - 0.6 + q[..., 0], R - 0.6 - q[..., -1]], -1)
+
+    field = tsm.RandomField(np.linspace(0, 1, 6) ** 2, mean=0, std=1, length=2)
+    variables = {"R": tsm.Design(1, 10), "S": tsm.Normal(mean=0, std=1), "q": field}
+    return tsm.Problem(variables, lambda R: R, {"g": tsm.LimitState(margins, beta=2)})
+
+
 def stored_revised_problem(factor=1.5):
     """That of the stored journal of format 4, which also holds calls with a factor of 1."""
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayes_tsm as tsm
-from tests.helpers import capacity, stored_array_problem, stored_noisy_problem
+from tests.helpers import capacity, stored_array_problem, stored_field_problem, stored_noisy_problem
 
 STORED = Path(__file__).parents[1] / "methods" / "result_v1.json"
 NUMBERS = st.floats(allow_nan=False)
@@ -63,6 +63,16 @@ def test_a_file_of_format_3_opens_whole_and_still_predicts(tmp_path):
     assert {key: again[key] for key in stored} == stored | {"version": 4}
     estimate = tsm.emulator(stored_array_problem(), result).assess(result.design)["g"]
     assert estimate.beta == pytest.approx(result.design["R"] * result.design["thickness"] - 2, abs=0.02)
+
+
+def test_a_file_of_format_4_opens_whole_and_still_predicts(tmp_path):
+    result = tsm.Result.load(path := STORED.with_name("result_v4.json"))
+    result.save(tmp_path / "again.json")
+    stored, again = (json.loads(own.read_text()) for own in (path, tmp_path / "again.json"))
+    assert again.pop("pf") == pytest.approx(stored.pop("pf"))
+    assert {key: again[key] for key in stored} == stored
+    true = tsm.assess(stored_field_problem(), result.design, tsm.MonteCarlo(400_000))["g"].beta
+    assert tsm.emulator(stored_field_problem(), result).assess(result.design)["g"].beta == pytest.approx(true, abs=0.02)
 
 
 def test_a_saved_result_keeps_the_origin(tmp_path):

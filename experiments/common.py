@@ -95,9 +95,9 @@ def run(name, *overrides, seed=0):
     if not path.with_suffix(".check").exists():
         problem, method = configured(name, *overrides)
         with warnings.catch_warnings(action="ignore", category=tsm.ReliabilityWarning):
-            start = time.perf_counter()
+            start = time.process_time()
             result = tsm.solve(problem, method, seed=seed, progress=False)
-            seconds = time.perf_counter() - start
+            seconds = time.process_time() - start
         result.save(path)
         path.with_suffix(".check").write_text(json.dumps([seconds, true_betas(problem, result.design)]))
     return Run(name, tsm.Result.load(path), *json.loads(path.with_suffix(".check").read_text()))

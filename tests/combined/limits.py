@@ -12,6 +12,8 @@ LEARNERS = ("AdaptiveTSM", "ActiveLearning", "Certify")
 ON_SURROGATES = ("Study", "earlier_runs", "emulator")  # with arrays or noise, no other method is left for these
 NOISES = ("seeded noise", "strong noise")
 ARRAYS = tuple(name for name in RESPONSES if name != "scalar")
+# An estimator alone does not exercise these, so a case that has one of them also has a design method.
+NEED_A_SOLVE = {*list(CONSTRAINTS)[1:], *list(GOALS)[1:], "Choice", "Catalogue", "Study", "emulator", "report"}
 
 
 def pairs(firsts, seconds, value):
@@ -47,6 +49,7 @@ REFUSED = {
 # These may end without converging, if they say so. What they do call converged must still be right.
 MAY_NOT_CONVERGE = {
     **pairs([*LEARNERS, *ON_SURROGATES], ["strong noise"], "a surrogate takes more than the default budget"),
+    **pairs(sorted(NEED_A_SOLVE), ["strong noise"], "no design method is sure to converge on it"),
     **pairs(FIRST_ORDER, NOISES, "noise of more than 1% of the scatter leaves no slope"),
     **pairs(["DoubleLoop"], NOISES, "each call has a new seed, so its differences in the design are mostly noise"),
     **pairs(["DualSurrogateTSM"], NOISES, "its surrogate interpolates the noise"),
@@ -57,9 +60,6 @@ MAY_NOT_CONVERGE = {
 MAY_BE_UNCERTAIN = pairs(
     ["DualSurrogateTSM"], [*ARRAYS, "two-sided", "Parallel"], "its one sample may not resolve several ways to fail"
 )
-
-# An estimator alone does not exercise these, so a case that has one of them also has a design method.
-NEED_A_SOLVE = {*list(CONSTRAINTS)[1:], *list(GOALS)[1:], "Choice", "Catalogue", "Study", "emulator", "report"}
 
 NEVER_RUN = pairs(["DoubleLoop"], ["Study"], "it would ask for 100,000 calls, to be told one by one")
 

@@ -52,7 +52,8 @@ def test_a_journal_holds_the_values_and_serves_only_fields_that_can_give_them(tm
     while requests := study.ask():
         for request in requests:
             study.tell(request.number, request.inputs["W"] - moment(request.inputs["q"]))
-    last = json.loads(journal.read_text().splitlines()[-1])
+    calls = [json.loads(line) for line in journal.read_text().splitlines() if '"outputs": {' in line]
+    last = calls[study.result().history[-1].calls - 1]  # later calls have dropped terms, which the emulator lacks
     assert last["outputs"]["g"] == pytest.approx(last["inputs"]["W"] - moment(np.array(last["inputs"]["q"])))
     assert tsm.solve(cantilever(), journal=journal).history == study.result().history
     assert tsm.solve(cantilever(length=0.5), journal=journal).reused_calls == 1  # the call at the means

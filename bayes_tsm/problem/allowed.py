@@ -19,6 +19,7 @@ from bayes_tsm.problem.formula import TRIAL_DESIGNS, Formula
 from bayes_tsm.variables.variables import Variables
 
 ROUNDING = 1e-12  # of the terms of a constraint
+_FAR = 1e6  # times the rounding at the trial designs; it leaves room for steeper places between them
 _LEAST_SIZE = 1e-3  # of its range; stands in for the size of a variable near zero
 _SCATTERED = 1024  # designs among which allowed ones are looked for
 _PROJECTED = 64  # of them are projected onto the constraints, if fewer than this are allowed as they are
@@ -43,7 +44,8 @@ class AllowedDesigns:
         """In the unit box of the same variables with other bounds."""
         other = copy.copy(self)
         other.variables = variables
-        vars(other).pop("examples", None)
+        for cached in ("examples", "_far_miss"):
+            vars(other).pop(cached, None)
         return other
 
     @cached_property
@@ -104,7 +106,19 @@ class AllowedDesigns:
 
     def holds(self, unit: Tensor) -> Tensor:
         """(b,): whether each design is allowed, to within rounding."""
-        return self.projected(unit, unit.detach(), unit.detach())[1]
+        is_allowed = torch.ones(len(unit), dtype=torch.bool)
+        if self and len(unit):
+            # Rounding is judged by a Jacobian, which is too dear for the many designs that miss by far.
+            is_allowed = (self._violations(unit.detach()) <= self._far_miss).all(-1)
+            near = unit.detach()[is_allowed]
+            is_allowed[is_allowed.clone()] = self.projected(near, near, near)[1]
+        return is_allowed
+
+    @cached_property
+    def _far_miss(self) -> Tensor:
+        """(c,): a violation beyond this is no rounding. It is infinite if the trial designs show no slope."""
+        rounding = self._linearized(self.variables.starts(TRIAL_DESIGNS, 0))[2].amax(0)
+        return (_FAR * rounding).masked_fill(rounding == 0, torch.inf)
 
     def broken(self, unit: Tensor) -> list[str]:
         """The labels of the constraints that one design (n_design,) misses."""

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import bayes_tsm as tsm
+from bayes_tsm.numerics import sobol
+from bayes_tsm.problem.allowed import AllowedDesigns
+from bayes_tsm.problem.problem import compiled
 
 LOAD = tsm.Normal(mean=10, std=1)
 GENERAL = [tsm.AdaptiveTSM(), tsm.DoubleLoop(samples=2048, starts=3)]
@@ -122,3 +125,17 @@ def test_earlier_runs_between_the_entries_are_tested_at_an_entry():
         result = tsm.solve(problem, earlier_runs=earlier_runs(a, b, factor=0.5))
     assert (result.reused_calls, result.cost) == (0, pytest.approx(5 + 26 / 5, rel=0.005))
     assert set(recorded.designs[0]) <= set(range(1, 9))
+
+
+def test_designs_that_miss_by_far_are_told_from_rounding_without_a_jacobian():
+    seen = []
+
+    def sum_is_nine(a, b):
+        seen.append(np.size(a))
+        return (a + b) / 10 - 0.9
+
+    allowed = AllowedDesigns(compiled(plate(lambda a, b, load: {"usage": load}, equalities={"sum": sum_is_nine})))
+    unit = sobol(1000, 2, 0)
+    unit[:10, 1] = 1 - unit[:10, 0] + 1e-15
+    assert allowed.holds(unit).nonzero()[:, 0].tolist() == list(range(10))
+    assert sum(seen) < 1200
